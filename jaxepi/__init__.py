@@ -1,0 +1,7 @@
+"""Differentiable epidemic models with latency, infection, recovery and vaccine age."""
+
+# Names load on first use, so that the command line answers `--help` without importing JAX.
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

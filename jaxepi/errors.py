@@ -1,0 +1,29 @@
+"""The errors and the warning that jaxepi raises, and helpers for wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class JaxepiError(Exception):
+    """The base of every error that jaxepi raises on purpose."""
+
+
+class InputError(JaxepiError, ValueError):
+    """A value, a name or a file cannot be used. The message names it and says what to do."""
+
+
+class SolveError(JaxepiError, RuntimeError):
+    """A computation on valid input failed. The message says why and what to try."""
+
+
+class JaxepiWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object], owner: str) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    names = [str(each) for each in known]
+    shown = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f' (did you mean "{nearest[0]}"?)' if nearest else ""
+    return InputError(f'no {kind} "{name}"{hint}; {owner} has {shown or "none"}')
