@@ -1,0 +1,257 @@
+"""A column of times, read as a whole so that its entries settle each other's doubts."""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import epiweeks
+import numpy as np
+
+from ..errors import InputError
+from .cells import Cell, words
+from .messages import check_choice, quoted
+from .spelling import Spelled, spell
+
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30).toordinal()
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|\.\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
+_COUNTED = re.compile(r"(?:day|week|wk|month|d|w|t)[ _]?(\d{1,4})", re.IGNORECASE)
+_UNIT_NAMES = {
+    "week": r".*(week|woche).*|wk|kw|semaine|semana|settimana",
+    "month": r".*(month|monat).*|mois|mes|mese|maand",
+    "year": r".*(year|jahr).*|yr|annee|ano|anno|jaar",
+    "day": r"days?|tage?|jour|dia|giorno|dag",
+    "date": r".*(date|datum)|date.*|fecha|data",
+    "time": r"time|t|zeit|period",
+}
+
+
+@dataclass(frozen=True)
+class DateStyle:
+    """The options that settle how dates are read; see `read_counts`."""
+
+    day_first: bool | None = None
+    weeks: str | None = None
+    date_format: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.weeks, str):
+            object.__setattr__(self, "weeks", self.weeks.lower())
+        check_choice("day_first", self.day_first, (None, True, False))
+        check_choice("weeks", self.weeks, (None, "iso", "mmwr"))
+        if not (isinstance(self.date_format, str) and "%" in self.date_format):
+            check_choice("date_format", self.date_format, (None, "number", "excel", "%d/%m/%Y"))
+
+
+class Times(NamedTuple):
+    """Times as floats: days since 1970 if `dated`. `unit` is the span that the spelling names, if any."""
+
+    values: np.ndarray
+    dated: bool
+    unit: str | None
+    style: DateStyle
+
+
+def named_units(name: object) -> set[str]:
+    """The kinds of time that a column's name speaks of: week, month, year, day, date or time."""
+    return {unit for unit, form in _UNIT_NAMES.items() for word in words(name) if re.fullmatch(form, word)}
+
+
+def plain_number(cell: Cell) -> float | None:
+    """The value of a time such as `12`, `0,5` or `day 3`."""
+    if isinstance(cell, float):
+        return cell if np.isfinite(cell) else None
+    if len(cell) < 40 and _NUMBER.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    match = _COUNTED.fullmatch(cell)
+    return float(match[1]) if match else None
+
+
+def is_time(cell: Cell, style: DateStyle) -> bool:
+    """Whether `cell` has the look of a date or of a plain time."""
+    if style.date_format and "%" in style.date_format:
+        return _by_format(str(cell), style.date_format) is not None
+    return plain_number(cell) is not None or spell(str(cell)) is not None
+
+
+def read_times(
+    cells: Sequence[Cell],
+    style: DateStyle,
+    name: str,
+    place: Callable[[int], str],
+    others: Sequence[Cell] = (),
+) -> Times:
+    """Read the distinct `cells` of the column `name`.
+
+    `place(i)` says where cell i is. `others` are cells of the same column in rows that are not wanted,
+    which still tell whether the day comes first.
+    """
+
+    def refuse(index: int, reason: str) -> InputError:
+        return InputError(f"{place(index)}: {quoted(cells[index])} {reason}")
+
+    if style.date_format and "%" in style.date_format:
+        return _formatted(cells, style, style.date_format, refuse)
+    units = named_units(name)
+    spelled = [spell(cell) if isinstance(cell, str) else None for cell in cells]
+    numbers = [plain_number(cell) for cell in cells]
+    if None not in numbers:
+        counted = units & {"day", "week", "month"} and all(each and each.kind == "year" for each in spelled)
+        if style.date_format or None in spelled or (counted and "year" not in units):
+            return _numbers(np.array(numbers, float), style, units, refuse)
+    if style.date_format:
+        raise refuse(numbers.index(None), f"is not a number, as date_format={style.date_format!r} requires")
+    if None in spelled:
+        # Among numbers the odd one out is the text; among dates it is whatever is no date.
+        odd = numbers.index(None) if numbers.count(None) < spelled.count(None) else spelled.index(None)
+        raise refuse(odd, 'is not a date or time; correct it, or give its form, as in date_format="%d %b %y"')
+    found = _settle_pairs([each for each in spelled if each], cells, style, units, refuse)
+    day_first = _day_first(found, others, style, refuse)
+    weeks = _week_system(found, name, style, refuse)
+    kinds = ["day" if each.kind in ("either", "weekday") else each.kind for each in found]
+    values = np.empty(len(found))
+    for index, each in enumerate(found):
+        if kinds[index] != kinds[0]:
+            raise refuse(index, f"is a {kinds[index]}, but {quoted(cells[0])} is a {kinds[0]}; use one kind")
+        day = _first_day(each, day_first, weeks)
+        if day is None and each.kind == "week":
+            raise refuse(index, f"is not a week of that year in the {weeks} calendar; check weeks=")
+        if day is None:
+            order = f" with day_first={day_first}" if each.kind == "either" else ""
+            raise refuse(index, f"is not a date of the calendar{order}")
+        values[index] = day
+    unit = kinds[0] if kinds and kinds[0] != "day" else None
+    return Times(values, True, unit, DateStyle(day_first, weeks))
+
+
+_Refuse = Callable[[int, str], InputError]
+
+
+def _by_format(text: str, form: str) -> int | None:
+    try:
+        return datetime.datetime.strptime(text, form).toordinal() - _EPOCH
+    except (ValueError, re.error):
+        return None
+
+
+def _formatted(cells: Sequence[Cell], style: DateStyle, form: str, refuse: _Refuse) -> Times:
+    if re.search("%[UWV]", form) and not re.search("%[aAuw]", form):
+        raise InputError(f"date_format={form!r} names a week but no day in it; leave it out and give weeks=")
+    if not re.search("%[YyGcx]", form):
+        raise InputError(f"date_format={form!r} has no year; the dates need one")
+    days = [_by_format(str(cell), form) for cell in cells]
+    if None in days:
+        raise refuse(days.index(None), f"does not match date_format={form!r}")
+    unit = None if re.search("%[djaAuwcx]", form) else "month" if re.search("%[mbB]", form) else "year"
+    return Times(np.array(days, float), True, unit, DateStyle(style.day_first, style.weeks))
+
+
+def _numbers(values: np.ndarray, style: DateStyle, units: set[str], refuse: _Refuse) -> Times:
+    serial = (values >= 61) & (values < 110_000)
+    if style.date_format == "excel":
+        if not serial.all():
+            raise refuse(int(serial.argmin()), "is not a spreadsheet's number for a date")
+        return Times(np.floor(values) + _SPREADSHEET_EPOCH - _EPOCH, True, None, DateStyle())
+    if style.date_format is None:
+        if np.all(serial & (values > 20_000)) and ("date" in units or values.max() < 60_000):
+            raise refuse(0, 'may be a spreadsheet\'s date; give date_format="excel" or date_format="number"')
+        if values.max() >= 150_000:
+            raise refuse(
+                int(np.argmax([spell(f"{each:.0f}") is None for each in values])),
+                'is not a date or week; correct it, or give date_format=, which may be "number"',
+            )
+    if np.abs(values).max() > 1e15:
+        raise refuse(int(np.abs(values).argmax()), "is too large for a time")
+    return Times(values, False, None, style)
+
+
+def _settle_pairs(
+    found: list[Spelled], cells: Sequence[Cell], style: DateStyle, units: set[str], refuse: _Refuse
+) -> list[Spelled]:
+    """Decide whether `2020-03` and `202003` are months or weeks."""
+    pairs = [index for index, each in enumerate(found) if each.kind == "pair"]
+    if not pairs:
+        return found
+    if "month" in units and "week" not in units:
+        kind = "month"
+    elif style.weeks or "week" in units or any(found[index].first > 12 for index in pairs):
+        kind = "week"
+    elif str(cells[pairs[0]]).isdigit() and len({found[index].year for index in pairs}) == 1:
+        raise refuse(pairs[0], 'may be a week or a month; give weeks="iso" or "mmwr", or date_format="%Y%m"')
+    else:
+        kind = "month"
+    return [each._replace(kind=kind) if each.kind == "pair" else each for each in found]
+
+
+def _day_first(
+    found: list[Spelled], others: Sequence[Cell], style: DateStyle, refuse: _Refuse
+) -> bool | None:
+    doubtful = [index for index, each in enumerate(found) if each.kind == "either"]
+    if not doubtful or style.day_first is not None:
+        return style.day_first
+    own = [found[index] for index in doubtful]
+    if all(each.short_year for each in own):
+        # 21-03-05, 21-03-06, ... is as valid with the day first, but then the years run faster than the days.
+        reverse = [_ordinal(2000 + each.first, each.second, each.year % 100) for each in own]
+        if None not in reverse and len({each.first for each in own}) < len({each.year for each in own}):
+            raise refuse(doubtful[0], 'may have the year first; give date_format="%y-%m-%d", or day_first=')
+    seen = own
+    if all(max(each.first, each.second) <= 12 for each in own):
+        seen = [each for cell in others if (each := spell(str(cell))) and each.kind == "either"]
+    days, months = sum(each.first > 12 for each in seen), sum(each.second > 12 for each in seen)
+    if days or months:
+        return days >= months
+    unequal = [index for index in doubtful if found[index].first != found[index].second]
+    if unequal:
+        raise refuse(
+            unequal[0], "may have the day or the month first; give day_first=True or day_first=False"
+        )
+    return None
+
+
+def _week_system(found: list[Spelled], name: str, style: DateStyle, refuse: _Refuse) -> str | None:
+    weeks = [index for index, each in enumerate(found) if each.kind == "week"]
+    if not weeks or style.weeks:
+        return style.weeks
+    heading = words(name)
+    if any(each.startswith("mmwr") for each in heading):
+        return "mmwr"
+    if {"iso", "isoweek", "isoyear", "kw", "kalenderwoche"} & set(heading):
+        return "iso"
+    told = {found[index].weeks for index in weeks} - {None}
+    if len(told) == 1:
+        return told.pop()
+    possible = [
+        system
+        for system in ("iso", "mmwr")
+        if all(_first_day(found[index], None, system) is not None for index in weeks)
+    ]
+    hint = f' (only "{possible[0]}" has every week 53 found here)' if len(possible) == 1 else ""
+    raise refuse(
+        weeks[0],
+        f'is a week, but of which calendar? Give weeks="iso" (from Monday) or "mmwr" (from Sunday){hint}',
+    )
+
+
+def _ordinal(year: int, month: int, day: int) -> int | None:
+    try:
+        return datetime.date(year, month, day).toordinal() - _EPOCH if 1500 <= year <= 2200 else None
+    except ValueError:
+        return None
+
+
+def _first_day(date: Spelled, day_first: bool | None, weeks: str | None) -> int | None:
+    if date.kind in ("week", "weekday"):
+        try:
+            week = epiweeks.Week(date.year, date.first, "cdc" if weeks == "mmwr" else "iso")
+            day = week.startdate() + datetime.timedelta(days=date.second - 1)
+        except (ValueError, OverflowError):
+            return None
+        return _ordinal(day.year, day.month, day.day)
+    if date.kind == "quarter":
+        return _ordinal(date.year, 3 * date.first - 2, 1)
+    if date.kind == "either" and day_first:
+        return _ordinal(date.year, date.second, date.first)
+    return _ordinal(date.year, date.first, date.second)

@@ -1,0 +1,92 @@
+"""Data files named by address and checksum."""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from ..errors import InputError
+from .limits import check_limit
+
+
+def download(url: str, sha256: str) -> Path:
+    """The path of the file at `url`, whose SHA-256 checksum (64 hexadecimal digits) must be `sha256`.
+
+    The folder in the environment variable `JAXEPI_DATA` is searched by file name first. Otherwise the file is
+    fetched once into the user's cache folder, or that in `JAXEPI_CACHE`. A file with another checksum is
+    refused wherever it is found.
+    """
+    name = _file_name(url)
+    expected = str(sha256).strip().lower().removeprefix("sha256:")
+    if not re.fullmatch(r"[0-9a-f]{64}", expected):
+        raise InputError(f"sha256={sha256!r} for {name} is not a SHA-256 checksum of 64 hexadecimal digits")
+    folder = os.environ.get("JAXEPI_DATA")
+    if folder and os.path.isfile(local := Path(folder).expanduser() / name):
+        _verify(local, expected, f"{local} (found through JAXEPI_DATA)")
+        return local
+
+    import pooch
+
+    def fetch(address: str, target: Any, owner: Any, check_only: bool = False) -> None:
+        with open(target, "w+b") as file:
+            pooch.HTTPDownloader(timeout=60, chunk_size=1 << 16)(address, _Limited(file, name), owner)
+        _verify(Path(target), expected, f"{name}, downloaded from {url},")
+
+    # A folder per checksum lets two versions of a file keep the same name.
+    cache = Path(os.environ.get("JAXEPI_CACHE") or pooch.os_cache("jaxepi")).expanduser() / expected[:16]
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel("WARNING")
+    try:
+        return Path(pooch.retrieve(url, f"sha256:{expected}", fname=name, path=cache, downloader=fetch))
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        reason = f"the server answered {status}" if status else type(error).__name__
+        raise InputError(
+            f"could not download {name} from {url} into {cache} ({reason}); "
+            "to work offline, put the file in a folder and name that folder in JAXEPI_DATA"
+        ) from error
+    finally:
+        logger.setLevel(level)
+
+
+class _Limited:
+    """A file that refuses to grow past what the readers take."""
+
+    def __init__(self, file: Any, name: str) -> None:
+        self.file, self.name = file, name
+
+    def write(self, chunk: bytes) -> None:
+        check_limit("bytes", self.file.tell() + len(chunk), f"the download of {self.name}")
+        self.file.write(chunk)
+
+    def flush(self) -> None:
+        self.file.flush()
+
+
+def _file_name(url: str) -> str:
+    try:
+        parts = urlsplit(str(url))
+        name = re.split(r"[/\\]", unquote(parts.path))[-1]
+        if parts.scheme in ("http", "https") and parts.hostname and name.strip(".") and name.isprintable():
+            return name.replace(":", "_")
+    except ValueError:
+        pass
+    raise InputError(f"url={url!r} is not an http or https address that ends in a file name")
+
+
+def _verify(path: Path, expected: str, owner: str) -> None:
+    try:
+        with path.open("rb") as file:
+            found = hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if found != expected:
+        raise InputError(
+            f"{owner} has the SHA-256 checksum {found}, not {expected}; "
+            "it is damaged or another version, so replace it or correct sha256="
+        )
