@@ -1,0 +1,83 @@
+"""Arrays in and checks on them, in a form that works on concrete and on traced values."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+from .errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in `tree` belongs to a JAX transformation."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_type() -> np.dtype:
+    """The precision that JAX is set to."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def as_float(value: Any, name: str) -> Array:
+    """`value` as a JAX array of floats. Concrete input stays concrete, also inside `jax.jit`."""
+    if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
+        return value
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, float_type())
+        if value is None or isinstance(value, str):
+            raise TypeError
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.asarray(value, float_type()))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of numbers, got {value!r:.200}") from None
+
+
+def divide(top: Any, bottom: Any) -> Array:
+    """`top / bottom`, and 0 with finite derivatives where `bottom` is 0."""
+    empty = bottom == 0
+    return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the Gauss-Legendre rule on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+class Rule(NamedTuple):
+    """A condition on values. `holds` uses operators alone, so it takes NumPy and JAX arrays."""
+
+    holds: Callable[[Any], Any]
+    demand: str
+
+
+FINITE = Rule(lambda v: abs(v) < np.inf, "be finite")
+NON_NEGATIVE = Rule(lambda v: (v >= 0) & (v < np.inf), "be finite and not negative")
+POSITIVE = Rule(lambda v: (v > 0) & (v < np.inf), "be finite and positive")
+PROBABILITY = Rule(lambda v: (v >= 0) & (v <= 1), "lie between 0 and 1")
+INCREASING = Rule(lambda v: (v[..., 1:] > v[..., :-1]).all(-1), "increase")
+SUMS_TO_ONE = Rule(lambda v: abs(v.sum(-1) - 1) < 1e-5, "sum to 1")
+
+Check = tuple[str, Any, Rule]
+
+
+def enforce(checks: Iterable[Check]) -> Bool[Array, ""] | bool:
+    """Raise for a concrete value that breaks its rule; return whether the traced ones keep theirs."""
+    ok = True
+    for name, value, rule in checks:
+        if isinstance(value, Tracer):
+            ok = ok & jnp.all(rule.holds(value))
+            continue
+        value = np.asarray(value)
+        good = np.asarray(rule.holds(value))
+        if not good.all():
+            index = tuple(int(i) for i in np.argwhere(~good)[0])
+            place = f"{name}{list(index)}" if index else name
+            shown = np.array2string(value[index], formatter={"all": "{:.10g}".format}, separator=", ")
+            raise InputError(f"{place} must {rule.demand}, got {shown}")
+    return ok

@@ -1,0 +1,1 @@
+"""Flows, initial states and the five systems."""

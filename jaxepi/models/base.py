@@ -1,0 +1,79 @@
+"""The base class of every model."""
+
+import abc
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from ..arrays import Rule
+from ..parameters import resolve
+from ..profiles.clock import ANY_CLOCK, on_clock
+from ..profiles.rates import Rate, as_rate
+from .flows import AbstractFlow
+from .labels import as_labels, in_order, labels_of
+from .network import Network
+
+
+class AbstractModel(eqx.Module):
+    """A model: fields for its parameters, and a method `flows`. Everything else follows from the flows.
+
+    Numbers and lists in the fields become arrays, and a list of profiles becomes one profile. A model
+    with the fields `domain` (a `Box`) and `diffusion` (a mapping from compartments to coefficients)
+    is spatial.
+
+    Args:
+        groups: the groups' labels. By default they come from labelled input, or are "0", "1", ...
+        forcing: multiplies transmission: a profile of time for all groups, one for each infected
+            group, or one for each entry.
+        importation: a force of infection from outside, per person and unit of time: a number, one
+            per group, or a profile of time.
+    """
+
+    groups: Any = eqx.field(static=True, default=None, kw_only=True)
+    forcing: Rate = eqx.field(default=1.0, kw_only=True)
+    importation: Rate = eqx.field(default=0.0, kw_only=True)
+    _rules: ClassVar[dict[str, Rule]] = {}  # conditions on fields that the flows do not show
+
+    @abc.abstractmethod
+    def flows(self) -> Mapping[str, AbstractFlow]:
+        """Each flow by its name. Every `Free` among the fields has been replaced by its value."""
+
+    def compartment_groups(self) -> Mapping[str, tuple[str, ...]]:
+        """The labels of compartments whose groups differ from the model's. By default there are none."""
+        return {}
+
+    def default_population(self) -> Float[Array, " group"] | None:
+        """The people in each susceptible group, if the model's parameters fix them."""
+        return None
+
+    def __check_init__(self) -> None:
+        # Equinox calls this for every subclass, also for one with an `__init__` of its own.
+        fields = [field.name for field in dataclasses.fields(self) if not field.metadata.get("static")]
+        groups = as_labels(self.groups, "groups")
+        for name in fields:
+            value = getattr(self, name)
+            groups = groups or labels_of(value) or getattr(value, "groups", None)
+        object.__setattr__(self, "groups", groups)
+        for name in fields:
+            object.__setattr__(self, name, _converted(getattr(self, name), groups, name))
+        Network(on_clock(resolve(self), ANY_CLOCK))
+
+
+def _converted(value: Any, groups: tuple[str, ...] | None, name: str) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _converted(each, groups, f"{name}[{key!r}]") for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        named = any(isinstance(each, str) for each in value)
+        return value if named or not value else as_rate(value, name)
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Real) or hasattr(value, "__array__") or isinstance(value, jax.Array):
+        return as_rate(in_order(value, groups, name), name)
+    if callable(value) and not isinstance(value, eqx.Module):
+        return jax.tree_util.Partial(value)  # a plain function is no valid JAX leaf
+    return value

@@ -1,0 +1,62 @@
+"""Transmission from a contact matrix."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ..arrays import NON_NEGATIVE, Check, divide, enforce
+from ..errors import InputError
+from ..parameters import as_value, resolve
+from .labels import in_order, labels_of
+
+
+class Contacts(eqx.Module):
+    """The transmission `β_ij = s_i C_ij f_j / N_j`. Labelled pandas input is matched by label.
+
+    Args:
+        matrix: C, of shape (group, group): the contacts per unit of time that one member of the row's
+            group has with the column's group.
+        population: N, people, a number or one per group. An empty group infects nobody.
+        susceptibility, infectivity: s and f, a number or one per group. Their product is the chance
+            that a contact infects.
+    """
+
+    matrix: Any
+    population: Any
+    susceptibility: Any
+    infectivity: Any
+    groups: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, matrix: Any, population: Any, susceptibility: Any = 1.0, infectivity: Any = 1.0
+    ) -> None:
+        self.groups = groups = labels_of(matrix) or labels_of(population)
+
+        def value(given: Any, name: str) -> Any:
+            return as_value(in_order(given, groups, f"Contacts.{name}"), f"Contacts.{name}")
+
+        self.matrix, self.population = value(matrix, "matrix"), value(population, "population")
+        self.susceptibility = value(susceptibility, "susceptibility")
+        self.infectivity = value(infectivity, "infectivity")
+
+    def __check_init__(self) -> None:
+        enforce(resolve(self)._checks("Contacts"))
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        shape = self.matrix.shape
+        if shape and (len(shape) != 2 or shape[0] != shape[1]):
+            raise InputError(f"{title}.matrix must be square, got shape {shape}")
+        yield f"{title}.matrix", self.matrix, NON_NEGATIVE
+        for name in ("population", "susceptibility", "infectivity"):
+            value = getattr(self, name)
+            if value.shape not in ((), shape[:1] or (1,)):
+                raise InputError(f"{title}.{name} has shape {value.shape}, but the matrix has shape {shape}")
+            yield f"{title}.{name}", value, NON_NEGATIVE
+
+    @property
+    def transmission(self) -> Float[Array, "group group"]:
+        """β, per person and unit of time."""
+        own = resolve(self)
+        return own.susceptibility.reshape(-1, 1) * own.matrix * divide(own.infectivity, own.population)

@@ -1,0 +1,22 @@
+"""Nonlinear responses in the force of infection."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ..arrays import NON_NEGATIVE, enforce
+from ..parameters import as_value, resolve
+
+
+class Saturating(eqx.Module):
+    """The response `x / (1 + k x)`. `k` is per person: a number or one per group."""
+
+    k: Any
+
+    def __init__(self, k: Any) -> None:
+        self.k = as_value(k, "Saturating.k")
+        enforce([("Saturating.k", resolve(self.k), NON_NEGATIVE)])
+
+    def __call__(self, people: Float[Array, "... group"]) -> Float[Array, "... group"]:
+        return people / (1 + resolve(self.k) * people)

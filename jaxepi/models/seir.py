@@ -1,0 +1,62 @@
+"""SEIR with latency age and relapse age."""
+
+from typing import Any
+
+from ..profiles.rates import Rate
+from .base import AbstractModel
+from .flows import AbstractFlow, Birth, Death, Infection, Transition
+
+
+class AbstractSEIR(AbstractModel):
+    """The parameters and flows that `SEIR` shares with the systems that extend it."""
+
+    transmission: Any
+    progression: Rate
+    recovery: Rate
+    relapse: Rate = 0.0
+    recruitment: Rate = 0.0
+    mortality: Rate = 0.0
+    latent_mortality: Rate = 0.0
+    disease_mortality: Rate = 0.0
+
+    def _seir_flows(self, **infection: Any) -> dict[str, AbstractFlow]:
+        return {
+            "infection": Infection("S", "E", by="I", transmission=self.transmission, **infection),
+            "onset": Transition("E", "I", self.progression),
+            "recovery": Transition("I", "R", self.recovery),
+            "relapse": Transition("R", "I", self.relapse),
+            "birth": Birth("S", self.recruitment),
+            "death": Death(("S", "E", "I", "R"), self.mortality),
+            "latent_death": Death("E", self.latent_mortality),
+            "disease_death": Death("I", self.disease_mortality),
+        }
+
+
+class SEIR(AbstractSEIR):
+    """Susceptible, latent, infectious and recovered people in any number of groups, with relapse.
+
+    With `D = ∂t + ∂a` (Wang, Guo and Kuniya 2017):
+
+        S_i' = Λ_i − μ_i S_i − f_i,             f_i = S_i Σ_j β_ij I_j
+        D e_i = −(σ_i(a) + μ_i + δ1_i) e_i,     e_i(t, 0) = f_i
+        I_i' = ∫σ_i e_i + ∫γ_i r_i − (κ_i + μ_i + δ2_i) I_i
+        D r_i = −(γ_i(a) + μ_i) r_i,            r_i(t, 0) = κ_i I_i
+
+    The flows are infection, onset, recovery, relapse, birth, death, latent_death and disease_death.
+    Each rate is per person and unit of time: a number, one per group, a profile of age, one profile
+    per group, or `OverTime`.
+
+    Args:
+        transmission: β, per person and unit of time, of shape (infected group, infecting group), or
+            `Contacts`.
+        progression: σ, from latent to infectious.
+        recovery: κ.
+        relapse: γ, from recovered to infectious.
+        recruitment: Λ, people per unit of time.
+        mortality: μ, in every compartment; never a profile of age.
+        latent_mortality, disease_mortality: δ1 and δ2, beside μ in E and in I.
+        groups, forcing, importation: see `AbstractModel`.
+    """
+
+    def flows(self) -> dict[str, AbstractFlow]:
+        return self._seir_flows()

@@ -1,0 +1,62 @@
+"""What the solver needs to know of a starting state, whatever it came from."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .network import Network
+
+# Maps ages of shape (age, 1) or (age, group) to values of shape (age, *space, group).
+AlongAge = Callable[[Array], Array]
+
+
+class Basis(Protocol):
+    """How a function of position is stored. Without a domain `shape` is `()` and it is one value."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def uniform(self, value: Array) -> Array: ...
+
+    def project(self, fn: Callable[[Array], Array]) -> tuple[Array, Array]: ...
+
+    def mean(self, coefficients: Array, axis: int = 0) -> Array: ...
+
+
+class Spread(NamedTuple):
+    """People spread over age."""
+
+    density: AlongAge
+    pieces: Float[Array, " edge"]  # rising ages from 0 to the oldest, between which `density` is smooth
+    total: Float[Array, "*space group"]
+
+
+class Stock(NamedTuple):
+    """The people in one compartment: cohorts, each of one age, and those spread over age."""
+
+    cohorts: Float[Array, "cohort *space group"]
+    spread: Spread | None = None
+
+    @property
+    def total(self) -> Float[Array, "*space group"]:
+        return jnp.sum(self.cohorts, 0) + (0 if self.spread is None else self.spread.total)
+
+
+class AbstractStart(eqx.Module):
+    """A state from which a run can start: an `Initial`, an equilibrium, or the end of a run."""
+
+    @abc.abstractmethod
+    def _stocks(self, network: Network, space: Basis) -> tuple[dict[str, Stock], Bool[Array, ""] | bool]:
+        """The compartments that are not empty, and whether the traced values are admissible."""
+
+    @abc.abstractmethod
+    def _cohort_ages(self, network: Network) -> dict[str, Float[Array, " cohort"]]:
+        """The ages of the cohorts of `_stocks`, at least for the compartments that have an age axis."""
+
+    def _history(self, network: Network, space: Basis, flow: str, now: Array) -> AlongAge | None:
+        """The infectiousness behind a delayed flow, by time before `now`; `None` if it was constant."""
+        return None

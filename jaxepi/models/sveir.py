@@ -1,0 +1,59 @@
+"""SEIR with a vaccine that wanes and leaks."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from ..arrays import PROBABILITY, enforce
+from ..errors import InputError
+from ..profiles.rates import OverTime, Rate, Scaled, in_time, rate_checks, rate_shape
+from .flows import AbstractFlow, Birth, Death, Infection, Transition
+from .seir import AbstractSEIR
+
+
+class SVEIR(AbstractSEIR):
+    """`SEIR` with vaccinated people V, whose protection depends on the time since vaccination.
+
+    With `λ_i = Σ_j β_ij I_j` (Wang, Dong and Sun 2017, for any number of groups):
+
+        S_i' = (1 − p_i) Λ_i − (μ_i + λ_i + ν_i) S_i + ∫α_i v_i
+        D v_i = −(μ_i + α_i(a) + ℓ_i(a) λ_i) v_i,     v_i(t, 0) = p_i Λ_i + ν_i S_i
+        e_i(t, 0) = λ_i (S_i + ∫ℓ_i v_i)
+
+    It adds the flows breakthrough, waning, vaccination and vaccinated_birth; birth counts the
+    unvaccinated. The other arguments are those of `SEIR`.
+
+    Args:
+        coverage: p, the share vaccinated at birth: a number or one per group.
+        waning: α, a rate from V to S.
+        leak: ℓ, susceptibility relative to S: a number, one per group, or a profile of age.
+        vaccination: ν, a rate from S to V, for campaigns.
+    """
+
+    coverage: Any = eqx.field(default=0.0, kw_only=True)
+    waning: Rate = eqx.field(default=0.0, kw_only=True)
+    leak: Rate = eqx.field(default=0.0, kw_only=True)
+    vaccination: Rate = eqx.field(default=0.0, kw_only=True)
+    _rules: ClassVar = {"coverage": PROBABILITY}
+
+    def flows(self) -> dict[str, AbstractFlow]:
+        births = in_time(self.recruitment)
+        enforce(rate_checks(births, "recruitment"))
+        if len({self.coverage.shape, rate_shape(births)} - {()}) > 1:
+            raise InputError(
+                f"coverage has shape {self.coverage.shape}, but recruitment has shape {rate_shape(births)}"
+            )
+
+        def share(part: Any) -> Rate:
+            return OverTime(Scaled(births.profile, part)) if isinstance(births, OverTime) else part * births
+
+        return self._seir_flows() | {
+            "breakthrough": Infection(
+                "V", "E", by="I", transmission=self.transmission, susceptibility=self.leak
+            ),
+            "waning": Transition("V", "S", self.waning),
+            "vaccination": Transition("S", "V", self.vaccination),
+            "birth": Birth("S", share(1 - self.coverage)),
+            "vaccinated_birth": Birth("V", share(self.coverage)),
+            "death": Death(("S", "V", "E", "I", "R"), self.mortality),
+        }

@@ -1,0 +1,155 @@
+"""`Free` and `Derived`: stand-ins for the numbers that a fit or an ensemble may vary."""
+
+import abc
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .arrays import as_float, is_traced
+from .errors import InputError
+
+
+def _operation(function: Callable, *, reflected: bool = False) -> Callable[[Any, Any], "Derived"]:
+    def method(self: Any, other: Any) -> "Derived":
+        return Derived(function, other, self) if reflected else Derived(function, self, other)
+
+    return method
+
+
+class AbstractParameter(eqx.Module):
+    """Something that stands for an array. Arithmetic on it gives a `Derived`."""
+
+    __array_ufunc__ = None  # makes NumPy leave `array * parameter` to us
+
+    @abc.abstractmethod
+    def _current(self) -> Array: ...
+
+    __add__, __radd__ = _operation(operator.add), _operation(operator.add, reflected=True)
+    __sub__, __rsub__ = _operation(operator.sub), _operation(operator.sub, reflected=True)
+    __mul__, __rmul__ = _operation(operator.mul), _operation(operator.mul, reflected=True)
+    __truediv__, __rtruediv__ = _operation(operator.truediv), _operation(operator.truediv, reflected=True)
+    __pow__, __rpow__ = _operation(operator.pow), _operation(operator.pow, reflected=True)
+
+    def __neg__(self) -> "Derived":
+        return Derived(operator.neg, self)
+
+
+class Free(AbstractParameter):
+    """A number or an array to estimate. It can stand wherever a number can; outside a fit it is its value.
+
+    Args:
+        value: where the fit starts, in the shape and unit of what it stands for.
+        lower, upper: bounds, one for all entries or one each. `value` lies strictly between them.
+        prior: a NumPyro distribution, for all entries alike or with the shape of `value`.
+        name: `Free`s of one name are one parameter. By default it is named by its place.
+        fixed: true for each entry that is held at its value, which may then lie on a bound.
+    """
+
+    value: Array
+    lower: Array
+    upper: Array
+    prior: Any
+    name: str | None = eqx.field(static=True)
+    fixed: tuple[bool, ...] = eqx.field(static=True)  # one for each entry of the flattened value
+
+    def __init__(
+        self,
+        value: Any,
+        lower: Any = 0.0,
+        upper: Any = np.inf,
+        prior: Any = None,
+        name: str | None = None,
+        *,
+        fixed: Any = False,
+    ) -> None:
+        title = f'Free "{name}"' if name else "Free"
+        self.value = as_float(value, f"the value of {title}")
+        self.lower = as_float(lower, f"the lower bound of {title}")
+        self.upper = as_float(upper, f"the upper bound of {title}")
+        self.prior, self.name = prior, name
+        shape = self.value.shape
+        for argument, given in (("lower", self.lower), ("upper", self.upper), ("fixed", fixed)):
+            try:
+                np.broadcast_to(np.empty(np.shape(given)), shape)
+            except ValueError:
+                raise InputError(
+                    f"{title}: {argument} has shape {np.shape(given)}, but the value has shape {shape}"
+                ) from None
+        held = np.broadcast_to(np.asarray(fixed, bool), shape)
+        self.fixed = tuple(held.ravel().tolist())
+        if prior is not None and not hasattr(prior, "log_prob"):
+            raise InputError(f"{title}: prior must be a NumPyro distribution, got {prior!r}")
+        if not is_traced((self.value, self.lower, self.upper)):
+            start, low, high = np.broadcast_arrays(*map(np.asarray, (self.value, self.lower, self.upper)))
+            for index in np.argwhere(~(held | ((low < start) & (start < high)))):
+                at = tuple(index)
+                raise InputError(
+                    f"{title}: the value {start[at]:g}{f' at {index.tolist()}' if at else ''} must lie "
+                    f"strictly between lower={low[at]:g} and upper={high[at]:g}; start inside the "
+                    "bounds, move a bound, or hold the entry with fixed="
+                )
+
+    def _current(self) -> Array:
+        return self.value
+
+
+class Derived(AbstractParameter):
+    """The value `fn(*parameters)`, in any shape. The parameters are numbers, arrays, `Free` or `Derived`."""
+
+    fn: Callable[..., Any] = eqx.field(static=True)
+    parameters: tuple[Any, ...]
+
+    def __init__(self, fn: Callable[..., Any], *parameters: Any) -> None:
+        if not callable(fn):
+            raise InputError(f"Derived takes a function first, got {fn!r}")
+        self.fn = fn
+        self.parameters = as_arguments(parameters, "a parameter of Derived")
+
+    def _current(self) -> Array:
+        return as_float(self.fn(*resolve(self.parameters)), "the result of Derived")
+
+
+class Stacked(AbstractParameter):
+    """A list in which some entries are parameters."""
+
+    entries: tuple[Any, ...]
+
+    def _current(self) -> Array:
+        entries = resolve(self.entries)
+        if len({entry.shape for entry in entries}) > 1:
+            raise InputError(f"the entries of a list differ in shape: {[entry.shape for entry in entries]}")
+        return as_float(list(entries), "a list of parameters")
+
+
+def is_parameter(node: Any) -> bool:
+    return isinstance(node, AbstractParameter)
+
+
+def has_parameters(tree: Any) -> bool:
+    return any(map(is_parameter, jax.tree.leaves(tree, is_leaf=is_parameter)))
+
+
+def as_value(value: Any, name: str) -> Any:
+    """An array, or a parameter that stands for one."""
+    if is_parameter(value):
+        return value
+    if isinstance(value, list | tuple) and has_parameters(value):
+        return Stacked(tuple(as_value(entry, name) for entry in value))
+    return as_float(value, name)
+
+
+def as_arguments(values: tuple[Any, ...], name: str) -> tuple[Any, ...]:
+    """The arguments of a user's function: numbers become arrays, modules and mappings stay."""
+    return tuple(v if isinstance(v, eqx.Module | dict) else as_value(v, name) for v in values)
+
+
+def resolve(tree: Any) -> Any:
+    """`tree` with every `Free` and `Derived` replaced by its value."""
+    if not has_parameters(tree):
+        return tree
+    return jax.tree.map(lambda n: n._current() if is_parameter(n) else n, tree, is_leaf=is_parameter)

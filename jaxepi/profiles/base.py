@@ -1,0 +1,94 @@
+"""What every profile can do."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..arrays import Check, Rule, as_float, enforce
+from ..errors import InputError
+from ..parameters import as_value, resolve
+from .clock import ANY_CLOCK, Dates, holds_dates, on_clock
+
+
+class AbstractProfile(eqx.Module):
+    """A function of age or of time that is never negative: one for all groups, or one for each.
+
+    The solver uses the methods with an underscore. Their argument ends in the profile's own axes
+    (`_columns`), so that each group can be asked about ages of its own.
+    """
+
+    _rules: ClassVar[dict[str, Rule]] = {}  # each numeric argument, and what it must satisfy
+    _lists: ClassVar[tuple[str, ...]] = ()  # arguments whose last axis runs along age, not over groups
+    _dated: ClassVar[tuple[str, ...]] = ()  # arguments that may be dates
+    _stacks: ClassVar[bool] = True  # whether like profiles merge by stacking their arguments
+
+    def __check_init__(self) -> None:
+        title = type(self).__name__
+        for name in self._rules:
+            value = getattr(self, name)
+            if not isinstance(value, Dates):
+                dated = name in self._dated and holds_dates(value)
+                value = Dates(value) if dated else as_value(value, f"{title}.{name}")
+                object.__setattr__(self, name, value)
+        enforce(on_clock(resolve(self), ANY_CLOCK)._checks(title))
+
+    def __call__(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
+        """The value at each age or time, with a last axis over groups if they differ."""
+        profile, age = self._prepared(age)
+        return profile._value(age)
+
+    def cumulative(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
+        """The integral from 0 to each age, shaped like a call."""
+        profile, age = self._prepared(age)
+        return profile._cumulative(age)
+
+    def survival(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
+        """The chance of not having left by each age if this is the only way out, shaped like a call."""
+        return jnp.exp(-self.cumulative(age))
+
+    def _prepared(self, age: Any) -> tuple[Self, Array]:
+        profile, age = on_clock(resolve(self), None), as_float(age, "age")
+        return profile, age.reshape(age.shape + (1,) * len(profile._columns()))
+
+    @abc.abstractmethod
+    def _value(self, age: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _cumulative(self, age: Array) -> Array: ...
+
+    def _along(self, ages: Array) -> Array:
+        """`_cumulative` at ages that rise along axis 0, lie close together and include the breaks."""
+        return self._cumulative(ages)
+
+    def _breaks(self) -> list[Array]:
+        """Where the profile jumps or has a kink: arrays of shape (breaks,) or (*columns, breaks)."""
+        return []
+
+    def _flat_after(self) -> Array | float:
+        """The age past which the profile is constant."""
+        return np.inf
+
+    def _columns(self) -> tuple[int, ...]:
+        """`()` if all groups share the profile, else the axes over groups."""
+        shapes = {
+            name: getattr(self, name).shape[: -1 if name in self._lists else None] for name in self._rules
+        }
+        try:
+            return np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise InputError(
+                f"the arguments of {type(self).__name__} are for different numbers of groups: {shapes}"
+            ) from None
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        for name in self._lists:
+            if getattr(self, name).ndim == 0:
+                raise InputError(f"{title}.{name} must be a list, got {getattr(self, name)}")
+        self._columns()
+        for name, rule in self._rules.items():
+            yield f"{title}.{name}", getattr(self, name), rule

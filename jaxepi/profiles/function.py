@@ -1,0 +1,101 @@
+"""A profile given by any function."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import FINITE, NON_NEGATIVE, Check, gauss
+from ..errors import InputError
+from ..parameters import as_arguments, as_value
+from .base import AbstractProfile
+
+# Shares of a stretch between breaks: geometric near its start, where a hazard may be singular.
+_SHARES = np.concatenate([[0], 4.0 ** np.arange(-14, -2), np.arange(1, 33) / 32])
+
+
+class Function(AbstractProfile):
+    """The profile `fn(age, *parameters)`.
+
+    Args:
+        fn: written in `jax.numpy`; maps one age or time to a number, or to one per group.
+        parameters: numbers, arrays or `Free`, passed on to `fn`.
+        breaks: the ages, times or dates at which `fn` jumps or has a kink. Accuracy needs them.
+        flat_after: the age past which `fn` is constant, if there is one. It saves grid cells.
+    """
+
+    fn: Callable[..., Any] = eqx.field(static=True)
+    parameters: tuple[Any, ...]
+    breaks: Any
+    flat_after: Any
+    _rules: ClassVar = {"breaks": FINITE}
+    _lists: ClassVar = ("breaks",)
+    _dated: ClassVar = ("breaks",)
+    _stacks: ClassVar = False
+
+    def __init__(
+        self, fn: Callable[..., Any], *parameters: Any, breaks: Any = (), flat_after: Any = None
+    ) -> None:
+        if not callable(fn):
+            raise InputError(f"Function takes a function first, got {fn!r}")
+        self.fn, self.breaks = fn, breaks
+        self.parameters = as_arguments(parameters, "a parameter of Function")
+        self.flat_after = None if flat_after is None else as_value(flat_after, "Function.flat_after")
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        yield from super()._checks(title)
+        if self.flat_after is not None:
+            yield f"{title}.flat_after", self.flat_after, NON_NEGATIVE
+
+    def _at(self, age: Array) -> Array:
+        return jnp.asarray(self.fn(age, *self.parameters), age.dtype)
+
+    def _columns(self) -> tuple[int, ...]:
+        try:
+            return jax.eval_shape(lambda age: self._at(age), 0.0).shape
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "the fn of Function must be written in jax.numpy, with jnp.where in place of `if`"
+            ) from error
+
+    def _value(self, age: Array) -> Array:
+        columns = self._columns()
+        front = age.shape[: age.ndim - len(columns)]
+        if age.size == np.prod(front):
+            return jax.vmap(self._at)(age.ravel()).reshape(front + columns)
+        # Each group has ages of its own.
+        ages = jnp.broadcast_to(age, front + columns)
+        own = jax.vmap(lambda a, column: self._at(a).ravel()[column])
+        return own(ages.ravel(), jnp.arange(ages.size) % np.prod(columns)).reshape(ages.shape)
+
+    def _between(self, ages: Array, order: int) -> Array:
+        """The integrals between consecutive ages along axis 0."""
+        nodes, weights = (each.reshape(-1, *[1] * ages.ndim) for each in gauss(order))
+        widths = jnp.diff(ages, axis=0)
+        # An empty interval may sit on a singularity.
+        inside = jnp.where(widths == 0, jnp.maximum(ages[:-1], 1e-3), ages[:-1] + nodes * widths)
+        return widths * jnp.sum(weights * self._value(inside), 0)
+
+    def _cumulative(self, age: Array) -> Array:
+        low, high = jnp.minimum(age, 0), jnp.where(age < 0, 0, age)
+        breaks = [each.ravel() for each in self._breaks()]
+        inner = jnp.sort(jnp.concatenate(breaks)).reshape(-1, *[1] * age.ndim)
+        ends = jnp.concatenate(
+            [low[None], jnp.where(inner < high, jnp.maximum(inner, low), high), high[None]]
+        )
+        points = ends[:-1] + _SHARES.reshape(-1, *[1] * ends.ndim) * jnp.diff(ends, axis=0)
+        return jnp.where(age < 0, -1, 1) * jnp.sum(self._between(points, 6), (0, 1))
+
+    def _along(self, ages: Array) -> Array:
+        first = self._cumulative(ages[0])[None]
+        return jnp.concatenate([first, first + jnp.cumsum(self._between(ages, 4), 0)])
+
+    def _breaks(self) -> list[Array]:
+        return [self.breaks] if self.flat_after is None else [self.breaks, self.flat_after[..., None]]
+
+    def _flat_after(self) -> Array | float:
+        return np.inf if self.flat_after is None else self.flat_after

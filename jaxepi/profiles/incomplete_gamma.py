@@ -1,0 +1,58 @@
+"""The upper incomplete gamma function, in logarithms and with derivatives of every order.
+
+JAX's `gammaincc` has no second derivative in its shape, and underflows in the tail, where a hazard
+is still well defined.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+
+LARGEST_SHAPE = 2000  # up to here the relative error is under 1e-6, and up to 300 under 1e-11
+_TERMS = 64
+
+
+def log_density(shape: Array, x: Array) -> Array:
+    return (shape - 1) * jnp.log(x) - x - gammaln(shape)
+
+
+def _continued_fraction(shape: Array, x: Array) -> Array:
+    # The fractions for the lower and the upper function have one form, so one recurrence serves both.
+    upper = x > shape + 1.5 - 1.5 * jnp.sqrt(shape) * shape / (shape + 30)
+    first, rise = jnp.where(upper, x - shape + 1, shape - x), jnp.where(upper, 2.0, 1.0)
+    top, fall = jnp.where(upper, shape, x), jnp.where(upper, 1.0, 0.0)
+
+    def shorten(rest: Array, n: Array) -> tuple[Array, None]:
+        return first + (n - 1) * rise + n * (top - n * fall) / rest, None
+
+    terms = jnp.arange(_TERMS, 0, -1, dtype=first.dtype)
+    fraction, _ = jax.lax.scan(shorten, first + _TERMS * rise, terms, unroll=4)
+    log_part = log_density(shape, x) + jnp.log(x / fraction)
+    return jnp.where(upper, log_part, jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_part))))
+
+
+@jax.custom_jvp
+def log_survival(shape: Array, x: Array) -> Array:
+    """The logarithm of the chance that a Gamma variable of unit scale exceeds `x > 0`."""
+    return _continued_fraction(shape, x)
+
+
+def _log_survival_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    # Each output depends on one shape and one x, so reverse mode need not store the recurrence.
+    (shape, x), (shape_dot, x_dot) = primals, tangents
+    if isinstance(shape_dot, SymbolicZero):
+        value = log_survival(shape, x)
+        change = jnp.zeros_like(value)
+    else:
+        value, slope = jax.jvp(lambda k: _continued_fraction(k, x), (shape,), (jnp.ones_like(shape),))
+        change = slope * shape_dot
+    if not isinstance(x_dot, SymbolicZero):
+        change = change - jnp.exp(log_density(shape, x) - value) * x_dot
+    return value, change
+
+
+log_survival.defjvp(_log_survival_jvp, symbolic_zeros=True)

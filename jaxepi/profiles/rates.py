@@ -1,0 +1,204 @@
+"""Rates: numbers, profiles of age and profiles of time, for all groups or for each."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..arrays import NON_NEGATIVE, PROBABILITY, Check, as_float
+from ..errors import InputError
+from ..parameters import AbstractParameter, as_value, has_parameters
+from .base import AbstractProfile
+from .shapes import Constant
+
+
+class PerGroup(AbstractProfile):
+    """A list of profiles that cannot be merged into one, with an entry for each group."""
+
+    entries: tuple[AbstractProfile, ...]
+    _stacks: ClassVar = False
+
+    def _columns(self) -> tuple[int, ...]:
+        shapes = {entry._columns() for entry in self.entries}
+        if len(shapes) > 1:
+            raise InputError(f"the profiles in a list must each be for one group, got shapes {shapes}")
+        return (len(self.entries), *shapes.pop())
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        self._columns()
+        for index, entry in enumerate(self.entries):
+            yield from entry._checks(f"{title}[{index}]")
+
+    def _each(self, method: str, age: Array) -> Array:
+        if (merged := merge(self.entries)) is not None:
+            return getattr(merged, method)(age)
+        axis = -len(self._columns())
+        ages = jnp.moveaxis(age, axis, 0)
+        results = [
+            getattr(entry, method)(ages[index % len(ages)]) for index, entry in enumerate(self.entries)
+        ]
+        return jnp.stack(results, axis)
+
+    def _value(self, age: Array) -> Array:
+        return self._each("_value", age)
+
+    def _cumulative(self, age: Array) -> Array:
+        return self._each("_cumulative", age)
+
+    def _along(self, ages: Array) -> Array:
+        return self._each("_along", ages)
+
+    def _breaks(self) -> list[Array]:
+        return [each.reshape(-1) for entry in self.entries for each in entry._breaks()]
+
+    def _flat_after(self) -> Array:
+        return jnp.stack([jnp.max(jnp.asarray(entry._flat_after())) for entry in self.entries])
+
+
+class Scaled(AbstractProfile):
+    """A profile times a number, or one per group."""
+
+    profile: AbstractProfile
+    factor: Any
+    _rules: ClassVar = {"factor": NON_NEGATIVE}
+    _stacks: ClassVar = False
+
+    def _columns(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.factor.shape, self.profile._columns())
+
+    def _value(self, age: Array) -> Array:
+        return self.factor * self.profile._value(age)
+
+    def _cumulative(self, age: Array) -> Array:
+        return self.factor * self.profile._cumulative(age)
+
+    def _breaks(self) -> list[Array]:
+        return self.profile._breaks()
+
+
+class Partial(AbstractProfile):
+    """The hazard when only a fraction ever leaves, and those who do leave at `rate`.
+
+    Args:
+        rate: a number, one per group, or a profile of age; per unit of time.
+        fraction: from 0 to 1, a number or one per group.
+    """
+
+    rate: Any
+    fraction: Any
+    _rules: ClassVar = {"fraction": PROBABILITY}
+    _stacks: ClassVar = False
+
+    def __init__(self, rate: Any, fraction: Any) -> None:
+        self.rate, self.fraction = _as_profile(rate, "Partial.rate"), fraction
+
+    def _columns(self) -> tuple[int, ...]:
+        own, inner = self.fraction.shape, self.rate._columns()
+        if own and inner and own != inner:
+            raise InputError(f"Partial.fraction has shape {own}, but its rate has shape {inner}")
+        return own or inner
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        yield from super()._checks(title)
+        yield from self.rate._checks(f"{title}.rate")
+
+    def _staying(self, cumulative: Array) -> tuple[Array, Array]:
+        """The share that has yet to leave, and minus the logarithm of all who are still there."""
+        leaving = self.fraction * jnp.exp(-cumulative)
+        gone = -self.fraction * jnp.expm1(-cumulative)
+        early = gone < 0.5
+        late = -jnp.log(1 - self.fraction + leaving + 1e-30)
+        return leaving, jnp.where(early, -jnp.log1p(-jnp.where(early, gone, 0)), late)
+
+    def _value(self, age: Array) -> Array:
+        leaving, cumulative = self._staying(self.rate._cumulative(age))
+        return self.rate._value(age) * leaving * jnp.exp(cumulative)
+
+    def _cumulative(self, age: Array) -> Array:
+        return self._staying(self.rate._cumulative(age))[1]
+
+    def _along(self, ages: Array) -> Array:
+        return self._staying(self.rate._along(ages))[1]
+
+    def _breaks(self) -> list[Array]:
+        return self.rate._breaks()
+
+
+class OverTime(eqx.Module):
+    """Makes a profile read the model's time. As a rate, a bare profile reads age."""
+
+    profile: AbstractProfile
+
+    def __init__(self, profile: Any) -> None:
+        self.profile = _as_profile(profile, "the profile of OverTime")
+
+    def __call__(self, time: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
+        """The value at each time, with a last axis over groups if they differ."""
+        return self.profile(time)
+
+
+Rate: TypeAlias = Any
+"""A rate per person and unit of time: a number, one per group, a profile of age, one profile per
+group, `OverTime(profile)`, or a `Free` or `Derived` in place of any number."""
+
+
+def merge(entries: tuple[AbstractProfile, ...]) -> AbstractProfile | None:
+    """Like profiles as one whose arguments are per group, or `None` if they are not alike."""
+    layouts = {(jax.tree.structure(e), tuple(np.shape(leaf) for leaf in jax.tree.leaves(e))) for e in entries}
+    first = entries[0]
+    if len(layouts) > 1 or not first._stacks or has_parameters(entries):
+        return None
+    if not all(eqx.is_array(getattr(first, name)) for name in first._rules) or first._columns():
+        return None
+    return jax.tree.map(lambda *leaves: as_float(list(leaves), "a profile's argument"), *entries)
+
+
+def _is_profile(node: Any) -> bool:
+    return isinstance(node, AbstractProfile | OverTime)
+
+
+def _as_profile(value: Any, name: str) -> AbstractProfile:
+    rate = as_rate(value, name)
+    if isinstance(rate, OverTime):
+        raise InputError(f"{name} cannot be OverTime")
+    return rate if isinstance(rate, AbstractProfile) else Constant(rate)
+
+
+def as_rate(value: Any, name: str) -> Rate:
+    """`value` as an array, a parameter, a profile or an `OverTime`."""
+    if _is_profile(value) or isinstance(value, AbstractParameter):
+        return value
+    if callable(value):
+        raise InputError(f"{name} is a bare function; wrap it as Function(fn), or OverTime(Function(fn))")
+    if not isinstance(value, list | tuple) or not any(map(_is_profile, jax.tree.leaves(value, _is_profile))):
+        return as_value(value, name)
+    rates = [as_rate(entry, name) for entry in value]
+    timed = any(isinstance(rate, OverTime) for rate in rates)
+    if timed and any(isinstance(rate, AbstractProfile) for rate in rates):
+        raise InputError(f"{name} mixes profiles of age and of time; give each its own flow")
+    entries = tuple(r.profile if isinstance(r, OverTime) else _as_profile(r, name) for r in rates)
+    profile = merge(entries) or PerGroup(entries)
+    return OverTime(profile) if timed else profile
+
+
+def in_time(rate: Rate) -> Rate:
+    """`rate` for a place where there is no age, so that a profile reads time."""
+    return OverTime(rate) if isinstance(rate, AbstractProfile) else rate
+
+
+def rate_shape(rate: Rate) -> tuple[int, ...]:
+    """The axes over groups of a rate without parameters."""
+    rate = rate.profile if isinstance(rate, OverTime) else rate
+    return rate._columns() if isinstance(rate, AbstractProfile) else rate.shape
+
+
+def rate_checks(rate: Rate, name: str) -> Iterator[Check]:
+    rate = rate.profile if isinstance(rate, OverTime) else rate
+    if isinstance(rate, AbstractProfile):
+        yield from rate._checks(name)
+    else:
+        yield name, rate, NON_NEGATIVE

@@ -1,0 +1,143 @@
+"""Profiles given by a short formula."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erf
+from jaxtyping import Array
+
+from ..arrays import FINITE, INCREASING, NON_NEGATIVE, POSITIVE, PROBABILITY, Check
+from ..errors import InputError
+from .base import AbstractProfile
+
+
+class Constant(AbstractProfile):
+    """A number among profiles."""
+
+    value: Any
+    _rules: ClassVar = {"value": NON_NEGATIVE}
+
+    def _value(self, age: Array) -> Array:
+        return self.value * jnp.ones_like(age)
+
+    def _cumulative(self, age: Array) -> Array:
+        return self.value * age
+
+    def _flat_after(self) -> float:
+        return 0.0
+
+
+class Piecewise(AbstractProfile):
+    """Steps: `values[k]` from `breaks[k - 1]` up to `breaks[k]`.
+
+    Args:
+        breaks: rising ages, times or dates, of shape (n,) or (group, n).
+        values: of shape (n + 1,) or (group, n + 1); per unit of time where the profile is a rate.
+    """
+
+    breaks: Any
+    values: Any
+    _rules: ClassVar = {"breaks": FINITE, "values": NON_NEGATIVE}
+    _lists: ClassVar = ("breaks", "values")
+    _dated: ClassVar = ("breaks",)
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        yield from super()._checks(title)
+        breaks, values = self.breaks.shape[-1], self.values.shape[-1]
+        if values != breaks + 1:
+            raise InputError(f"{title}.values needs {breaks + 1} values for {breaks} breaks, got {values}")
+        yield f"{title}.breaks", self.breaks, INCREASING
+
+    def _bounds(self) -> tuple[Array, Array]:
+        far = jnp.full((*self.breaks.shape[:-1], 1), np.inf)
+        return jnp.concatenate([-far, self.breaks], -1), jnp.concatenate([self.breaks, far], -1)
+
+    def _value(self, age: Array) -> Array:
+        low, high = self._bounds()
+        return jnp.sum(jnp.where((low <= age[..., None]) & (age[..., None] < high), self.values, 0), -1)
+
+    def _cumulative(self, age: Array) -> Array:
+        low, high = self._bounds()
+        return jnp.sum(self.values * (jnp.clip(age[..., None], low, high) - jnp.clip(0, low, high)), -1)
+
+    def _breaks(self) -> list[Array]:
+        return [self.breaks]
+
+    def _flat_after(self) -> Array | float:
+        return self.breaks[..., -1] if self.breaks.size else 0.0
+
+
+class Hump(AbstractProfile):
+    """`base + height · exp(−½ ((a − centre) / width)²)`. Each argument is a number or one per group.
+
+    Args:
+        base, height: per unit of time where the profile is a rate. A negative height makes a dip.
+        centre, width: in units of time. `centre` may be a date.
+    """
+
+    base: Any
+    height: Any
+    centre: Any
+    width: Any
+    _rules: ClassVar = {"base": NON_NEGATIVE, "height": FINITE, "centre": FINITE, "width": POSITIVE}
+    _dated: ClassVar = ("centre",)
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        yield from super()._checks(title)
+        yield f"{title}.base + height", self.base + self.height, NON_NEGATIVE
+
+    def _value(self, age: Array) -> Array:
+        return self.base + self.height * jnp.exp(-0.5 * ((age - self.centre) / self.width) ** 2)
+
+    def _cumulative(self, age: Array) -> Array:
+        scale = 2**0.5 * self.width
+        area = erf((age - self.centre) / scale) + erf(self.centre / scale)
+        return self.base * age + self.height * self.width * (np.pi / 2) ** 0.5 * area
+
+
+class Decay(AbstractProfile):
+    """`end + (start − end) · exp(−a / scale)`, falling or rising. Each argument is a number or one per group.
+
+    Args:
+        start, end: the values at 0 and in the long run; per unit of time where the profile is a rate.
+        scale: in units of time.
+    """
+
+    start: Any
+    end: Any
+    scale: Any
+    _rules: ClassVar = {"start": NON_NEGATIVE, "end": NON_NEGATIVE, "scale": POSITIVE}
+
+    def _value(self, age: Array) -> Array:
+        return self.end + (self.start - self.end) * jnp.exp(-age / self.scale)
+
+    def _cumulative(self, age: Array) -> Array:
+        return self.end * age - (self.start - self.end) * self.scale * jnp.expm1(-age / self.scale)
+
+
+class Seasonal(AbstractProfile):
+    """`mean · (1 + amplitude · cos(2π (t − peak) / period))`. Each argument is a number or one per group.
+
+    Args:
+        amplitude: the swing as a share of the mean, from 0 to 1.
+        period: in units of time; the default is a year in days.
+        peak: a time or date at which the profile is highest.
+        mean: 1 for a forcing, so that transmission alone sets the level.
+    """
+
+    amplitude: Any
+    period: Any = 365.25
+    peak: Any = 0.0
+    mean: Any = 1.0
+    _rules: ClassVar = {"amplitude": PROBABILITY, "period": POSITIVE, "peak": FINITE, "mean": NON_NEGATIVE}
+    _dated: ClassVar = ("peak",)
+
+    def _value(self, age: Array) -> Array:
+        return self.mean * (1 + self.amplitude * jnp.cos(2 * np.pi * (age - self.peak) / self.period))
+
+    def _cumulative(self, age: Array) -> Array:
+        speed = 2 * np.pi / self.period
+        swing = jnp.sin(speed * (age - self.peak)) + jnp.sin(speed * self.peak)
+        return self.mean * (age + self.amplitude * swing / speed)

@@ -1,0 +1,122 @@
+"""A smooth, positive profile through given values."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..arrays import FINITE, INCREASING, NON_NEGATIVE, POSITIVE, Check, enforce, gauss
+from ..errors import InputError
+from .base import AbstractProfile
+
+
+class Spline(AbstractProfile):
+    """A natural cubic spline through the logarithms of `values`: smooth, positive, flat past its ends.
+
+    Args:
+        knots: at least two rising ages, times or dates, of shape (n,) or (group, n).
+        values: positive, of shape (n,) or (group, n); per unit of time where the profile is a rate.
+        roughness: how strongly a fit penalises bending: it adds `roughness / 2 · ∫ (log f)''²` to the
+            negative log-likelihood, with the knots scaled to span 0 to 1. `"auto"` lets the data
+            choose it, and `None` is no penalty.
+    """
+
+    knots: Any
+    values: Any
+    roughness: float | str | None = eqx.field(static=True, default=None)
+    _rules: ClassVar = {"knots": FINITE, "values": POSITIVE}
+    _lists: ClassVar = ("knots", "values")
+    _dated: ClassVar = ("knots",)
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        yield from super()._checks(title)
+        knots, values = self.knots.shape[-1], self.values.shape[-1]
+        if knots < 2 or values != knots:
+            raise InputError(
+                f"{title} needs two or more knots and a value for each, got {knots} knots and {values} values"
+            )
+        if isinstance(self.roughness, int | float):
+            enforce([(f"{title}.roughness", self.roughness, NON_NEGATIVE)])
+        elif self.roughness not in (None, "auto"):
+            raise InputError(f'{title}.roughness must be a number, "auto" or None, got {self.roughness!r}')
+        yield f"{title}.knots", self.knots, INCREASING
+
+    def _bending(self) -> Array:
+        """The second derivative of the logarithm at each knot."""
+        widths = jnp.diff(self.knots)
+        turns = 6 * jnp.diff(jnp.diff(jnp.log(self.values)) / widths)
+        inner = turns.shape[-1]
+        if inner:
+            before, after = widths[..., :-1, None], widths[..., 1:, None]
+            eye = jnp.eye
+            matrix = before * eye(inner, k=-1) + 2 * (before + after) * eye(inner) + after * eye(inner, k=1)
+            turns = jnp.sum(_inverse(matrix) * turns[..., None, :], -1)
+        return jnp.pad(turns, [(0, 0)] * (turns.ndim - 1) + [(1, 1)])
+
+    def _pieces(self) -> Array:
+        """For each interval between knots: its start, its width, and a cubic in the share of it."""
+        logs, bend, widths = jnp.log(self.values), self._bending(), jnp.diff(self.knots)
+        left, right = bend[..., :-1] * widths**2 / 6, bend[..., 1:] * widths**2 / 6
+        cubic = logs[..., :-1], jnp.diff(logs) - 2 * left - right, 3 * left, right - left
+        return jnp.stack(jnp.broadcast_arrays(self.knots[..., :-1], widths, *cubic))
+
+    def _locate(self, table: Array, age: Array) -> list[Array]:
+        """The rows of `table`, which has a last axis over intervals, at the interval of each age."""
+        index = jnp.sum(age[..., None] >= self.knots[..., 1:-1], -1)
+        columns = jnp.indices(table.shape[1:-1], sparse=True)
+        return [row[(*columns, index)] for row in table]
+
+    def _value(self, age: Array) -> Array:
+        start, width, *cubic = self._locate(self._pieces(), age)
+        return _exp_cubic(cubic, _unit((age - start) / width))
+
+    def _cumulative(self, age: Array) -> Array:
+        pieces = self._pieces()
+        whole = pieces[1] * _exp_cubic_integral(list(pieces[2:]), jnp.ones(()))
+        table = jnp.concatenate([pieces, (jnp.cumsum(whole, -1) - whole)[None]])
+
+        def from_first_knot(age: Array) -> Array:
+            start, width, *cubic, earlier = self._locate(table, age)
+            share = _unit((age - start) / width)
+            beyond = age - start - share * width
+            edge = jnp.where(beyond < 0, self.values[..., 0], self.values[..., -1])
+            return earlier + width * _exp_cubic_integral(cubic, share) + beyond * edge
+
+        return from_first_knot(age) - from_first_knot(jnp.zeros(self._columns()))
+
+    def _breaks(self) -> list[Array]:
+        return [self.knots[..., :1], self.knots[..., -1:]]
+
+    def _flat_after(self) -> Array:
+        return self.knots[..., -1]
+
+
+def _unit(share: Array) -> Array:
+    """`share` limited to [0, 1]. Unlike `clip` it keeps its whole derivative on a knot."""
+    return jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
+
+
+def _exp_cubic(cubic: list[Array], share: Array) -> Array:
+    return jnp.exp(cubic[0] + share * (cubic[1] + share * (cubic[2] + share * cubic[3])))
+
+
+def _exp_cubic_integral(cubic: list[Array], share: Array) -> Array:
+    nodes, weights = gauss(10)
+    values = _exp_cubic([each[..., None] for each in cubic], share[..., None] * nodes)
+    return share * jnp.sum(values * weights, -1)
+
+
+def _inverse(matrix: Array) -> Array:
+    """The inverse of a spline's matrix, by products alone, which every device has.
+
+    Scaled by its diagonal it is `I − N` with `‖N‖ ≤ ½`, so `∏ (I + N^(2^k))` reaches rounding in six factors.
+    """
+    scale = 1 / jnp.diagonal(matrix, axis1=-2, axis2=-1)[..., None]
+    eye = jnp.eye(matrix.shape[-1])
+    rest, inverse = eye - scale * matrix, scale * eye
+    for _ in range(6):
+        inverse = inverse + jnp.matmul(rest, inverse, precision="highest")
+        rest = jnp.matmul(rest, rest, precision="highest")
+    return inverse

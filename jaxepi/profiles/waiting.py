@@ -1,0 +1,108 @@
+"""The hazards of waiting times."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+from jaxtyping import Array
+
+from ..arrays import POSITIVE, Check, Rule
+from .base import AbstractProfile
+from .incomplete_gamma import LARGEST_SHAPE, log_density, log_survival
+
+
+def _positive(age: Array) -> Array:
+    """`age`, with a harmless stand-in at 0, where logarithms and their derivatives are infinite."""
+    return jnp.where(age > 0, age, 1.0)
+
+
+def _power_law_start(age: Array, hazard: Array, shape: Array, rate: Array) -> Array:
+    """`hazard`, completed at age 0 for a waiting time whose density starts as `a^(shape − 1)`."""
+    first = jnp.where(shape < 1, np.inf, jnp.where(shape > 1, 0.0, rate))
+    return jnp.where(age > 0, hazard, jnp.where(age < 0, 0.0, first))
+
+
+class Gamma(AbstractProfile):
+    """The hazard of a Gamma waiting time. Each argument is a number or one per group.
+
+    Args:
+        mean: the mean wait, in units of time.
+        shape: 1 is a constant rate, and a whole number k a chain of k stages. At most 2000.
+    """
+
+    mean: Any
+    shape: Any
+    _rules: ClassVar = {"mean": POSITIVE, "shape": POSITIVE}
+
+    def _checks(self, title: str) -> Iterator[Check]:
+        yield from super()._checks(title)
+        yield f"{title}.shape", self.shape, Rule(lambda v: v <= LARGEST_SHAPE, f"be at most {LARGEST_SHAPE}")
+
+    def _value(self, age: Array) -> Array:
+        rate = self.shape / self.mean
+        x = rate * _positive(age)
+        hazard = rate * jnp.exp(log_density(self.shape, x) - log_survival(self.shape, x))
+        return _power_law_start(age, hazard, self.shape, rate)
+
+    def _cumulative(self, age: Array) -> Array:
+        return jnp.where(age > 0, -log_survival(self.shape, self.shape / self.mean * _positive(age)), 0.0)
+
+
+class Weibull(AbstractProfile):
+    """The hazard of a Weibull waiting time, whose survival is `exp(−(a / scale)^shape)`.
+
+    Args:
+        shape: a number or one per group; above 1 the hazard rises, below 1 it falls.
+        scale: a number or one per group, in units of time.
+    """
+
+    shape: Any
+    scale: Any
+    _rules: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def _value(self, age: Array) -> Array:
+        hazard = self.shape * self._cumulative(age) / _positive(age)
+        return _power_law_start(age, hazard, self.shape, 1 / self.scale)
+
+    def _cumulative(self, age: Array) -> Array:
+        # Survival underflows long before the cap, which keeps a steep hazard finite in float32.
+        power = jnp.minimum(self.shape * jnp.log(_positive(age) / self.scale), 30.0)
+        return jnp.where(age > 0, jnp.exp(power), 0.0)
+
+
+class LogNormal(AbstractProfile):
+    """The hazard of a log-normal waiting time. Each argument is a number or one per group.
+
+    Args:
+        median: the median wait, in units of time.
+        sigma: the standard deviation of the wait's logarithm.
+    """
+
+    median: Any
+    sigma: Any
+    _rules: ClassVar = {"median": POSITIVE, "sigma": POSITIVE}
+
+    def _score(self, age: Array) -> Array:
+        return jnp.log(_positive(age) / self.median) / self.sigma
+
+    def _value(self, age: Array) -> Array:
+        score = self._score(age)
+        ratio = jnp.exp(-(score**2) / 2 - _log_normal_tail(score)) / (2 * np.pi) ** 0.5
+        return jnp.where(age > 0, ratio / (self.sigma * _positive(age)), 0.0)
+
+    def _cumulative(self, age: Array) -> Array:
+        return jnp.where(age > 0, -_log_normal_tail(self._score(age)), 0.0)
+
+
+def _log_normal_tail(score: Array) -> Array:
+    """The logarithm of the chance that a standard normal exceeds `score`, accurate on both sides."""
+    far = score > 10
+    near, remote = jnp.where(far, 0.0, score), jnp.where(far, score, 10.0)
+    smaller = erfc(jnp.where(near < 0, -near, near) / 2**0.5) / 2
+    close = jnp.where(near < 0, jnp.log1p(-smaller), jnp.log(jnp.where(near < 0, 1.0, smaller)))
+    mills = remote
+    for n in range(8, 0, -1):
+        mills = remote + n / mills
+    return jnp.where(far, -(remote**2) / 2 - jnp.log((2 * np.pi) ** 0.5 * mills), close)

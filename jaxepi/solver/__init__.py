@@ -1,0 +1,1 @@
+"""The age grid, space, the vector field, the time stepper and `simulate`."""

@@ -1,0 +1,249 @@
+"""Age densities of a solved model, from who entered each compartment when and how many of them are left.
+
+This is as accurate as the flows are, at any age and across jumps, which the polynomials on the grid are
+not: they are placed to get the totals right. It also makes the end of a run a start.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import divide
+from ..errors import InputError
+from ..models.network import Network
+from ..models.start import AbstractStart, AlongAge, Spread, Stock
+from ..profiles.base import AbstractProfile
+from .blocks import from_lanes
+from .exponential import apply
+from .march import every_step
+from .plan import make_plan
+from .problem import Problem
+from .resolution import Resolution
+from .space import Space
+
+_PANEL = 4  # steps under one polynomial
+_KNOTS = np.linspace(0, 1, _PANEL + 1)
+_FROM_VALUES = np.linalg.inv(np.vander(_KNOTS, increasing=True))
+_FROM_SUMS = np.linalg.inv(
+    np.diff(np.vander(_KNOTS, increasing=True)[:, 1:] / np.arange(1, _PANEL + 1), axis=0)
+)
+
+
+class Curve(eqx.Module):
+    """A function of time that is a polynomial on each panel."""
+
+    starts: Float[Array, " panel"]
+    lengths: Float[Array, " panel"]
+    coefficients: Float[Array, "panel power *space group"]
+
+    def _polynomial(self, coefficients: Array, times: Float[Array, "at lane"]) -> Array:
+        panel = jnp.clip(jnp.searchsorted(self.starts, times, side="left") - 1, 0, len(self.starts) - 1)
+        panel = jnp.maximum(panel, jnp.argmax(self.lengths > 0))
+        share = jnp.clip(divide(times - self.starts[panel], self.lengths[panel]), 0, 1)
+        spaces = [1] * (coefficients.ndim - 3)
+        own = jnp.take_along_axis(coefficients, panel.reshape(len(times), 1, *spaces, -1), 0)
+        share, value = share.reshape(len(times), *spaces, -1), own[:, -1]
+        for power in range(own.shape[1] - 2, -1, -1):
+            value = value * share + own[:, power]
+        return value
+
+    def __call__(self, times: Float[Array, "at lane"]) -> Float[Array, "at *space group"]:
+        return self._polynomial(self.coefficients, times)
+
+    def integral(self, times: Float[Array, "at lane"]) -> Float[Array, "at group"]:
+        powers = np.arange(1, self.coefficients.shape[1] + 1)[:, None]
+        terms = self.coefficients * self.lengths[:, None, None] / powers
+        whole = jnp.sum(terms, 1, keepdims=True)
+        return self._polynomial(jnp.concatenate([jnp.cumsum(whole, 0) - whole, terms], 1), times)
+
+
+class Past(AbstractStart):
+    """What happened in a run. As a start, it is the state at the run's end."""
+
+    model: Any
+    start: AbstractStart
+    space: Space = eqx.field(static=True)
+    first: Array
+    last: Array
+    entries: dict[str, Curve]  # people per unit of time into each compartment
+    intensities: dict[tuple[str, str], Curve]  # by flow and source; none in a spatial model
+    infectiousness: dict[str, Curve]
+    final: dict[str, Array]
+
+    def traceable(self, network: Network, compartment: str) -> bool:
+        """In space, a removal that varies from place to place leaves no formula for who is left."""
+        leaving = [name for name, flow in network.flows.items() if compartment in flow._sources]
+        return not self.space.shape or len(leaving) == len(network.exits(compartment))
+
+    def _left(self, network: Network, name: str, time: Array, ages: Array, stay: Array) -> Array:
+        """The share still there, at `ages` and `time`, of those who were there `stay` earlier."""
+        hazard = jnp.zeros((len(ages), network.columns(name)))
+        for flow in network.exits(name).values():
+            if isinstance(flow.rate, AbstractProfile):
+                hazard = hazard + flow.rate._cumulative(ages) - flow.rate._cumulative(ages - stay)
+            else:
+                hazard = hazard + flow.rate * stay
+        for (flow, source), curve in self.intensities.items():
+            if source == name:
+                weight = getattr(network.flows[flow], "susceptibility", None)
+                aged = isinstance(weight, AbstractProfile)
+                back = np.linspace(1, 0, 257 if aged else 2)[:, None, None] * stay
+                parts = jnp.diff(jax.vmap(curve.integral)(time - back), axis=0)
+                middles = ages - (back[1:] + back[:-1]) / 2
+                hazard = hazard + jnp.sum(parts * weight._value(middles) if aged else parts, 0)
+        if self.space.shape:
+            spreading = self.space.decay()[:, None] * network.diffusion.get(name, 0.0)
+            hazard = hazard[:, None] + spreading * stay[:, None]
+        return jnp.exp(-hazard)
+
+    def density(
+        self, name: str, time: Array, ages: Float[Array, "age lane"]
+    ) -> Float[Array, "age *space group"]:
+        """People per unit of age, without the cohorts."""
+        network = Network(self.model)
+        if not self.traceable(network, name):
+            raise InputError(
+                f"a spatial model keeps no ages for {name}, which people leave by infection, a Flow or a "
+                "rate that varies in time"
+            )
+        elapsed, stock = time - self.first, self.start._stocks(network, self.space)[0].get(name)
+        newcomer = (ages < elapsed).reshape(len(ages), *[1] * len(self.space.shape), -1)
+        there = (
+            0
+            if stock is None or stock.spread is None
+            else stock.spread.density(jnp.maximum(ages - elapsed, 0))
+        )
+        people = jnp.where(newcomer, self.entries[name](time - ages), there)
+        return people * self._left(network, name, time, ages, jnp.minimum(ages, elapsed))
+
+    def cohorts(
+        self, name: str, time: Array
+    ) -> tuple[Float[Array, " cohort"], Float[Array, "cohort *space group"]]:
+        """The ages of those who were of one age at the start, and how many of them are left."""
+        network = Network(self.model)
+        stock = self.start._stocks(network, self.space)[0].get(name)
+        if stock is None or not len(stock.cohorts):
+            return jnp.zeros(0), jnp.zeros((0, *self.final[name].shape))
+        ages = (self.start._cohort_ages(network)[name] + time - self.first)[:, None]
+        return ages[:, 0], stock.cohorts * self._left(
+            network, name, time, ages, jnp.full_like(ages, time - self.first)
+        )
+
+    def pieces(self, name: str, time: Array) -> Float[Array, " edge"]:
+        """The rising ages, from 0 to the oldest, between which the density at `time` is smooth."""
+        network = Network(self.model)
+        elapsed, stock = time - self.first, self.start._stocks(network, self.space)[0].get(name)
+        parts = [
+            jnp.zeros(1),
+            jnp.maximum(time - self.entries[name].starts, 0),
+            elapsed * 2.0 ** np.arange(-20, 0),
+        ]
+        oldest = elapsed
+        if stock is not None and stock.spread is not None:
+            parts.append(stock.spread.pieces + elapsed)
+            oldest = parts[-1][-1]
+        for profile in network.age_profiles(name).values():
+            parts += [each.ravel() + shift for each in profile._breaks() for shift in (0, elapsed)]
+        return jnp.sort(jnp.clip(jnp.concatenate(parts), 0, oldest))
+
+    def _cohort_ages(self, network: Network) -> dict[str, Any]:
+        old = Network(self.model)
+        if network.domain != old.domain or any(network.labels.get(c) != old.labels[c] for c in old.labels):
+            raise InputError(
+                f"the run to start from has the compartments and groups {old.labels} on {old.domain}, but "
+                f"the model has {network.labels} on {network.domain}"
+            )
+        ages = {name: each + (self.last - self.first) for name, each in self.start._cohort_ages(old).items()}
+        return ages | {name: np.zeros(1) for name in old.labels if not self.traceable(old, name)}
+
+    def _stocks(self, network: Network, space: Any) -> tuple[dict[str, Stock], Any]:
+        old, stocks = Network(self.model), {}
+        resized = jax.vmap(lambda values: space.resized(values, self.space))
+        for name, final in self.final.items():
+            if not self.traceable(old, name) and name not in network.aged():
+                stocks[name] = Stock(resized(final[None]))
+                continue
+
+            def density(ages: Array, name: str = name) -> Array:
+                return resized(self.density(name, self.last, ages))
+
+            cohorts = resized(self.cohorts(name, self.last)[1])
+            total = space.resized(final, self.space) - jnp.sum(cohorts, 0)
+            stocks[name] = Stock(cohorts, Spread(density, self.pieces(name, self.last), total))
+        return stocks, True
+
+    def _history(self, network: Network, space: Any, flow: str, now: Array) -> AlongAge | None:
+        if flow not in self.infectiousness:
+            return None
+        earlier = self.start._history(Network(self.model), self.space, flow, self.first)
+
+        def history(lags: Array) -> Array:
+            values, beyond = self.infectiousness[flow](self.last - lags), lags - (self.last - self.first)
+            if earlier is not None:
+                before = (beyond > 0).reshape(len(lags), *[1] * len(self.space.shape), -1)
+                values = jnp.where(before, earlier(jnp.maximum(beyond, 0)), values)
+            return jax.vmap(lambda each: space.resized(each, self.space))(values)
+
+        return history
+
+
+def retrace(model: Any, start: AbstractStart, times: Any, resolution: Resolution) -> Past:
+    """Solve again, at half the step or less, and keep what happened in every step."""
+    steps = _PANEL * math.ceil(resolution.steps / 2)
+    finer = Resolution(resolution.degree, resolution.cells, steps, resolution.points, resolution.graded)
+    return _retrace(model, start, make_plan(Network(model), start, times, finer))
+
+
+@eqx.filter_jit
+def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
+    problem = Problem(model, start, plan)
+    network, system, steps = problem.network, problem.system, plan.resolution.steps
+    initial = problem.initial_state()
+    after = jax.lax.collapse(every_step(problem.course(), initial, steps), 0, 2)
+    starts, lengths = (each.reshape(-1, _PANEL) for each in problem.schedule.step_times(steps, steps))
+    spans = jnp.sum(lengths, 1)
+
+    def curve(matrix: np.ndarray, values: Array) -> Curve:
+        return Curve(starts[:, 0], spans, jnp.einsum("ks,ps...->pk...", matrix, values, precision="highest"))
+
+    def on_panels(first: Array, last: Array) -> Array:
+        """Values at the five ends of each panel's steps, from those at every step's start and end."""
+        first, last = (each.reshape(-1, _PANEL, *each.shape[1:]) for each in (first, last))
+        return jnp.concatenate([first, last[:, -1:]], 1)
+
+    entries = {}
+    for compartment in network.labels:
+        arrivals = jnp.zeros((len(after), *problem.space.shape, network.columns(compartment)))
+        for name, flow in network.flows.items():
+            if flow._target == compartment:
+                events = from_lanes(
+                    after[..., system.where["count", name]], network.columns(network.home(name))
+                )
+                allocation = getattr(flow, "allocation", None)
+                own = events[..., 0] if allocation is None else jnp.sum(events * allocation, -2)
+                arrivals = arrivals + from_lanes(own, network.columns(compartment), -1)
+        arrivals = arrivals.reshape(-1, _PANEL, *arrivals.shape[1:])
+        entries[compartment] = curve(_FROM_SUMS, jax.vmap(divide)(arrivals, spans))
+
+    states = on_panels(jnp.concatenate([initial[None], after[:-1]]), after)
+    table = jax.tree.map(
+        lambda leaf: on_panels(*(jax.lax.collapse(leaf, 0, 2)[:, i] for i in (0, 2))), problem.table
+    )
+
+    def rates(row: Any, state: Array) -> tuple[dict, dict]:
+        infectious = {name: problem.infectiousness(name, row, state) for name in network.infections()}
+        reads = apply(system.c, state[..., : system.c.shape[-1]])
+        return {} if problem.space.shape else problem.inputs.intensities(row, reads), infectious
+
+    curves = jax.tree.map(
+        lambda values: curve(_FROM_VALUES, values), jax.vmap(jax.vmap(rates))(table, states)
+    )
+    totals = jnp.matmul(after[-1], system.totals(), precision="highest")
+    final = {c: from_lanes(totals[..., i], network.columns(c), -1) for i, c in enumerate(network.labels)}
+    last = jnp.asarray(problem.schedule.knots)[-1]
+    return Past(model, start, problem.space, problem.first, last, entries, *curves, final)

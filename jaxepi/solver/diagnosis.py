@@ -1,0 +1,100 @@
+"""Saying in words why a solve failed."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..arrays import NON_NEGATIVE
+from ..errors import InputError, SolveError
+from ..models.contacts import Contacts
+from ..models.network import Network
+from ..models.start import AbstractStart
+from ..profiles.base import AbstractProfile
+from ..profiles.rates import OverTime
+from .resolution import Resolution, space_of
+from .solve import Solution
+
+ABSURD_R0 = 1000
+UNITS_HINT = (
+    "`transmission` multiplies S × I in people, so it is usually a rate divided by the population; "
+    "`Contacts` does that division"
+)
+
+
+def units_hint(network: Network, solution: Solution, horizon: float) -> str:
+    """A remark on units if one case would infect absurdly many, else nothing."""
+    for flow in network.infections().values():
+        beta = (
+            flow.transmission.transmission if isinstance(flow.transmission, Contacts) else flow.transmission
+        )
+        nonlinear = flow.susceptible_response is not None or flow.infectious_response is not None
+        if flow.frequency_dependent or nonlinear or isinstance(beta, OverTime):
+            continue
+        if any(
+            isinstance(rate, AbstractProfile | OverTime) for rate in (flow.susceptibility, *flow.infectivity)
+        ):
+            continue
+        first = np.asarray(solution.people[flow.source])[0]
+        exposed = (first[0] if network.domain else first) * np.asarray(
+            1 if flow.susceptibility is None else flow.susceptibility
+        )
+        weight = np.asarray(1 if flow.infectivity[0] is None else flow.infectivity[0])
+        ages = np.geomspace(1e-6, 1, 200)[:, None] * horizon
+        hazard = np.zeros_like(ages)
+        for other in network.exits(flow.by[0]).values():
+            profile = isinstance(other.rate, AbstractProfile)
+            hazard = hazard + (
+                np.asarray(other.rate._cumulative(ages)) if profile else np.asarray(other.rate) * ages
+            )
+        period = np.trapezoid(np.exp(-hazard), ages, axis=0)
+        if (
+            cases := float(np.max(np.sum(exposed[:, None] * np.asarray(beta), 0) * weight * period))
+        ) > ABSURD_R0:
+            return f"One case would infect about {cases:.2g} people. {UNITS_HINT}."
+    return ""
+
+
+def _negative_profile(network: Network, times: np.ndarray, solution: Solution) -> None:
+    sampled: list[tuple[Any, str, np.ndarray]] = [
+        (rate, "time", np.linspace(times[0], times[-1], 4001)) for rate in network.time_profiles()
+    ]
+    for name in network.aged():
+        oldest = 1.5 * float(np.max(np.asarray(solution.grids[name].edges)))
+        sampled += [(p, "age", np.linspace(0, oldest, 4001)[1:]) for p in network.age_profiles(name).values()]
+    for profile, axis, where in sampled:
+        values = np.asarray(profile(where)).reshape(len(where), -1)
+        for index, column in np.argwhere(~NON_NEGATIVE.holds(values)):
+            name = network.name_of(profile, "a profile")
+            raise InputError(
+                f"{name} must {NON_NEGATIVE.demand}, got {values[index, column]:g} at {axis} {where[index]:g}"
+            )
+
+
+def explain(
+    network: Network,
+    start: AbstractStart,
+    times: np.ndarray,
+    resolution: Resolution,
+    solution: Solution,
+    chosen: bool,
+) -> NoReturn:
+    """Raise the error for a failed solve. `chosen` says that the resolution is the search's and not the user's."""
+    # With concrete values, the checks that were traced now raise by name.
+    start._stocks(network, space_of(resolution, network))
+    _negative_profile(network, times, solution)
+    if not solution.valid:
+        raise InputError("a profile is negative somewhere; check every Function in the model")
+    means = {
+        name: np.asarray(v)[:, 0] if network.domain else np.asarray(v) for name, v in solution.people.items()
+    }
+    broken = np.any([~np.isfinite(values).all(1) for values in means.values()], 0)
+    if broken.any():
+        what = f"overflowed before time {times[np.argmax(broken)]:g}"
+    else:
+        name = min(means, key=lambda name: means[name].min())
+        what = f"took {name} down to {means[name].min():.4g} at time {times[np.argmin(means[name].min(1))]:g}"
+    cure = "Check the size and sign of the rates, and that no Flow takes more people than there are."
+    if not chosen:
+        cure = "Use more steps, or leave out resolution= to have one chosen."
+    hint = units_hint(network, solution, times[-1] - times[0])
+    raise SolveError(f"the solve {what}, at {resolution}. {hint or cure}")

@@ -1,0 +1,164 @@
+"""Krogstad's fourth-order exponential Runge-Kutta method for `x' = A x + B u(t, C x)`.
+
+The linear part is solved exactly, so stiff hazards, fine cells and diffusion do not limit the step.
+`A` and `B` may have more rows than `A` has columns: those are counters, and a step returns their gain.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Float
+
+# The Taylor polynomial is good for a norm of 2. Six squarings serve most models; a stiff one pays for more.
+_TAYLOR_NORM = 2.0
+_SQUARINGS, _MORE_SQUARINGS = 6, (6, 24)
+
+
+def apply(matrix: Float[Array, "... lane a b"], vector: Float[Array, "... group b"]) -> Array:
+    """Each group's matrix, or the one that all share, times its vector."""
+    if 0 < matrix.shape[-1] <= 3:  # written out, this fuses with its neighbours
+        first, *others = (matrix[..., j] * vector[..., j : j + 1] for j in range(matrix.shape[-1]))
+        return sum(others, first)
+    if matrix.shape[-3] == 1:
+        return jnp.einsum("...ab,...gb->...ga", matrix[..., 0, :, :], vector, precision="highest")
+    return jnp.einsum("...gab,...gb->...ga", matrix, vector, precision="highest")
+
+
+def _times(left: Array, right: Array) -> Array:
+    """The product of two matrices whose last columns, those of the counters, are zero and left out."""
+    return jnp.matmul(left, right[..., : left.shape[-1], :], precision="highest")
+
+
+def _double(change: Array) -> Array:
+    return 2 * change + _times(change, change)
+
+
+def _expm1_twice(matrix: Array, norm: Array) -> tuple[Array, Array]:
+    """`exp(matrix / 2) − I` and `exp(matrix) − I`. Without the identity, small rates keep their digits."""
+    scale, limit, needs = 2.0**-_SQUARINGS, _TAYLOR_NORM * 2**_SQUARINGS, []
+    for extra in _MORE_SQUARINGS:
+        needs.append(unvmap_any(norm > limit))
+        scale, limit = jnp.where(needs[-1], scale / 2**extra, scale), limit * 2**extra
+    z = matrix * jnp.where(norm > limit, np.nan, scale)
+    z2 = _times(z, z)
+    z3 = _times(z2, z)
+    inner = z / 24 + z2 / 120 + z3 / 720 + _times(z3, z / 5040 + z2 / 40320 + z3 / 362880)
+    change = z + z2 / 2 + z3 / 6 + _times(z3, inner)
+    for extra, need in zip(_MORE_SQUARINGS, needs, strict=True):
+        more = jax.checkpoint(lambda x, n=extra: jax.lax.fori_loop(0, n, lambda _, y: _double(y), x))
+        change = jax.lax.cond(need, more, lambda x: x, change)
+    for _ in range(_SQUARINGS - 1):
+        change = _double(change)
+    return change, _double(change)
+
+
+class Propagator(eqx.Module):
+    """The matrices of one step length."""
+
+    change: Float[Array, "... lane row row"]  # exp(hA) − I
+    reads: Float[Array, "... lane three_reads row"]  # C at the step's start, middle and end, without inputs
+    stages: tuple[Array, Array, Array, Array]  # how inputs move the read-outs of the later stages
+    weights: tuple[Array, Array, Array]  # how the first, the two middle and the last input move the state
+    states: int = eqx.field(static=True)
+
+    def __init__(self, a: Array, b: Array, c: Array, h: Array) -> None:
+        (rows, n), k = a.shape[-2:], b.shape[-1]
+        front = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = jnp.broadcast_to(h * a, (*front, rows, n)), jnp.broadcast_to(h * b, (*front, rows, k))
+        # One augmented exponential holds hφ1(hA)B, hφ2(hA)B and hφ3(hA)B beside exp(hA).
+        top = jnp.concatenate([a, b, jnp.zeros((*front, rows, 2 * k))], -1)
+        shift = jnp.broadcast_to(np.eye(3 * k, n + 3 * k, n + k), (*front, 3 * k, n + 3 * k))
+        matrix = jnp.concatenate([top[..., :n, :], shift, top[..., n:, :]], -2)
+        norm = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(a[..., :n, :]), -2)))
+        half, full = _expm1_twice(matrix, norm)
+
+        def split(values: Array) -> list[Array]:
+            return jnp.split(values, [n, n + k, n + 2 * k], -1)
+
+        def wide(values: Array) -> Array:
+            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, rows - n)])
+
+        middle, end = split(_times(c, half)), split(_times(c, full))
+        change, phi1, phi2, phi3 = split(jnp.concatenate([full[..., :n, :], full[..., n + 3 * k :, :]], -2))
+        self.change, self.states = wide(change), n
+        self.reads = wide(jnp.concatenate(jnp.broadcast_arrays(c, c + middle[0], c + end[0]), -2))
+        self.stages = (middle[1], 4 * middle[2], end[1], 2 * end[2])
+        self.weights = (phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2)
+
+
+def advance(
+    propagator: Propagator,
+    x: Array,
+    inputs: Callable[[int, Array], Array],
+    free: tuple[Array, Array] | None = None,
+) -> tuple[Array, tuple[Array, ...]]:
+    """One step from `x`: the new state, and the read-outs of the four stages.
+
+    Args:
+        inputs: `u` from the stage's number and its read-outs. The stages are at 0, ½, ½ and 1.
+        free: `change` and `reads` times `x`, if the caller has a quicker way to them.
+    """
+    change, reads = free or (apply(propagator.change, x), apply(propagator.reads, x))
+    count = reads.shape[-1] // 3
+    z1, middle, end = (reads[..., i * count : (i + 1) * count] for i in range(3))
+    a21, a32, a41, a43 = propagator.stages
+    u1 = inputs(0, z1)
+    z2 = middle + apply(a21, u1)
+    u2 = inputs(1, z2)
+    z3 = z2 + apply(a32, u2 - u1)
+    u3 = inputs(2, z3)
+    z4 = end + apply(a41, u1) + apply(a43, u3 - u1)
+    u4 = inputs(3, z4)
+    b1, b23, b4 = propagator.weights
+    change = change + apply(b1, u1) + apply(b23, u2 + u3) + apply(b4, u4)
+    return jnp.where(np.arange(x.shape[-1]) < propagator.states, x, 0) + change, (z1, z2, z3, z4)
+
+
+class Semilinear(eqx.Module):
+    """The vector field `A x + B u(t, C x)`, for a `diffrax.ODETerm`. Any diffrax solver can integrate it."""
+
+    a: Float[Array, "*space lane row state"]
+    b: Float[Array, "lane row input"]
+    c: Float[Array, "lane read state"]
+    inputs: Callable[[Array, Array], Array]
+
+    def __call__(self, t: Any, x: Array, args: Any) -> Array:
+        state = x[..., : self.a.shape[-1]]
+        return apply(self.a, state) + apply(self.b, self.inputs(t, apply(self.c, state)))
+
+
+class Krogstad(diffrax.AbstractSolver):
+    """The method as a diffrax solver, for an `ODETerm` of a `Semilinear`, forward in time.
+
+    It keeps its matrices for as long as the step length stays the same. `march` takes the same steps
+    in a bare loop, which is several times quicker than `diffeqsolve` for steps this small.
+    """
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> tuple[Array, Propagator]:
+        field, h = getattr(terms, "term", terms).vector_field, jnp.asarray(t1 - t0)
+        return h, Propagator(field.a, field.b, field.c, h)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        field, h = getattr(terms, "term", terms).vector_field, t1 - t0
+        same = jnp.abs(h - solver_state[0]) <= 8 * jnp.finfo(y0.dtype).eps * jnp.maximum(abs(t0), abs(t1))
+        state = jax.lax.cond(same, lambda: solver_state, lambda: self.init(terms, t0, t1, y0, args))
+        y1, _ = advance(state[1], y0, lambda stage, z: field.inputs(t0 + h * (0, 0.5, 0.5, 1)[stage], z))
+        y1 = y1 + jnp.where(np.arange(y0.shape[-1]) < state[1].states, 0, y0)
+        return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful

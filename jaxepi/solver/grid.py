@@ -1,0 +1,127 @@
+"""An age grid: cells of unequal width and an open last bin, with ageing and rates as matrices on it."""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..arrays import divide, gauss
+from ..models.start import Spread
+from ..profiles.base import AbstractProfile
+from .element import element
+
+
+@functools.cache
+def _unit_ageing(degree: int, cells: int) -> np.ndarray:
+    """Upwind ageing through cells of unit width and into the last bin. Its columns sum to zero."""
+    cell = element(degree)
+    size = cells * cell.size
+    matrix = np.zeros((size + 1, size + 1))
+    matrix[:size, :size] = np.kron(np.eye(cells), cell.ageing)
+    matrix[:size, :size] += np.kron(np.eye(cells, k=-1), np.outer(cell.left, cell.outflow))
+    matrix[size, size - cell.size : size] = cell.outflow
+    return matrix
+
+
+@functools.cache
+def _projection(degree: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    first, other = (element(degree).by_parts(singular=singular) for singular in (True, False))
+    shares, tables = zip(first, *[other] * (cells - 1), strict=True)
+    return np.array(shares), np.array(tables)
+
+
+class Grid(eqx.Module):
+    """The grid of one compartment or delay line. A lane is a group, or all groups if they share it.
+
+    Only the first `count` cells have a width. The others act as part of the last bin, so that the
+    number in use can change without a change of shape.
+    """
+
+    edges: Float[Array, "edge lane"]
+    count: Int[Array, " lane"]
+    reach: Float[Array, ""]  # nobody can be older
+    degree: int = eqx.field(static=True)
+
+    @property
+    def cells(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def size(self) -> int:
+        """The unknowns of one group."""
+        return self.cells * (self.degree + 1) + 1
+
+    @property
+    def used(self) -> Array:
+        return np.arange(self.cells)[:, None] < self.count
+
+    @property
+    def widths(self) -> Float[Array, "cell lane"]:
+        return jnp.where(self.used, jnp.diff(self.edges, axis=0), self.edges[-1])
+
+    @property
+    def entry(self) -> np.ndarray:
+        """How one person who arrives at age 0 is shared among the unknowns."""
+        return np.pad(element(self.degree).left, (0, self.size - self.degree - 1))
+
+    def ageing(self) -> Float[Array, "lane size size"]:
+        speeds = jnp.pad(jnp.repeat(1 / self.widths.T, self.degree + 1, axis=1), ((0, 0), (0, 1)))
+        return _unit_ageing(self.degree, self.cells) * speeds[:, None, :]
+
+    def project(self, profile: AbstractProfile) -> tuple[Float[Array, "lane size size"], Array]:
+        """Multiplication by `profile` as a matrix, and the least of its means over the cells."""
+        shares, table = _projection(self.degree, self.cells)
+        end, spans = self.edges[-1], jnp.diff(self.edges, axis=0)
+        inside = self.edges[:-1, None] + shares[..., None] * spans[:, None]
+        # The last bin takes the mean of a stretch past the end, or of the last cell if none is in reach.
+        beyond = jnp.clip(self.reach - end, 0, end / 2)
+        far = beyond > 1e-4 * end
+        ages = jnp.concatenate([self.edges[:1], inside.reshape(-1, len(end)), (end + beyond)[None]])
+        total = profile._along(ages)
+        within = total[1:-1].reshape(*shares.shape, -1)
+        rises = (within - total[: -2 : shares.shape[1], None]) / self.widths[:, None]
+        means = rises[:, -1]
+        last = jnp.sum(jnp.where(np.arange(self.cells)[:, None] == self.count - 1, means, 0), 0)
+        tail = jnp.where(far, (total[-1] - total[-2]) / jnp.where(far, beyond, 1), last)
+
+        blocks = jnp.sum(table[..., None] * rises[:, :, None, None, :], 1)
+        blocks = jnp.where(self.used[:, None, None], blocks, np.eye(self.degree + 1)[..., None] * tail)
+        blocks = jnp.moveaxis(blocks, -1, 0)[:, :, :, None, :] * np.eye(self.cells)[:, None, :, None]
+        matrix = jnp.pad(blocks.reshape(-1, self.size - 1, self.size - 1), ((0, 0), (0, 1), (0, 1)))
+        corner = np.diag(np.arange(self.size) == self.size - 1)
+        # Relative to the largest, since rounding leaves a mean that should be 0 on either side of it.
+        least = divide(
+            jnp.minimum(jnp.min(means), jnp.min(tail)), jnp.maximum(jnp.max(abs(means)), jnp.max(abs(tail)))
+        )
+        return matrix + corner * tail[:, None, None], least
+
+    def masses(self, spread: Spread) -> Float[Array, "*space group size"]:
+        """The unknowns of an age density. Whoever the cells do not hold is in the last bin."""
+        lanes = self.edges.shape[1]
+        pieces = jnp.broadcast_to(spread.pieces[:, None], (len(spread.pieces), lanes))
+        cuts = jnp.sort(jnp.minimum(jnp.concatenate([pieces, self.edges]), self.edges[-1]), axis=0)
+        nodes, weights = (each[:, None] for each in gauss(self.degree + 3))
+        spans = jnp.diff(cuts, axis=0)[:, None]
+        ages = jnp.where(spans > 0, cuts[:-1, None] + spans * nodes, self.edges[-1] / 2).reshape(-1, lanes)
+        shares = (ages[:, None] - self.edges[:-1]) / self.widths
+        home = (shares >= 0) & (shares < 1) & self.used
+        basis = element(self.degree).values(jnp.sum(jnp.where(home, shares, 0), 1))
+        basis = basis * (spans * weights).reshape(-1, lanes, 1)
+        basis = (jnp.moveaxis(home, 1, 2)[..., None] * basis[:, :, None]).reshape(*ages.shape, -1)
+        density = spread.density(ages)
+        if lanes == 1:
+            cells = jnp.einsum("a...g,an->...gn", density, basis[:, 0], precision="highest")
+        else:
+            cells = jnp.einsum("a...g,agn->...gn", density, basis, precision="highest")
+        return jnp.concatenate([cells, (spread.total - jnp.sum(cells, -1))[..., None]], -1)
+
+    def below(self, ages: Float[Array, "at lane"]) -> Float[Array, "lane at size"]:
+        """The part of each unknown that is younger than each age, for ages within the cells."""
+        shares = (ages[:, None] - self.edges[:-1]) / self.widths
+        # Half-open cells, with the last in use open at the top, keep the derivative whole on an edge.
+        full = (shares >= 1) & (np.arange(self.cells)[:, None] < self.count - 1)
+        shares = jnp.where(full, 1, jnp.where((shares < 0) | ~self.used, 0, shares))
+        parts = jnp.moveaxis(element(self.degree).below(shares), 2, 0)
+        return jnp.pad(parts.reshape(*parts.shape[:2], -1), ((0, 0), (0, 0), (0, 1)))

@@ -1,0 +1,176 @@
+"""Where the cells of an age grid go, worked out from the profiles that act on it.
+
+The profiles are probed on a fine mesh. The grid ends where what is left of their variation, weighted by
+the share of people who get that far, is below the error that its cells can reach. Every break is an
+edge. The other edges share out a measure with two parts: how much the profiles bend at an age, and how
+much of their variation lies beyond it, since people must arrive there on time.
+
+All of it is traced, so one compiled solve follows the profiles as their values change.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import divide
+from ..models.start import AlongAge
+from ..profiles.base import AbstractProfile
+from .grid import Grid
+
+# The first stretch is probed over seven decades, most closely near its end; later ones geometrically.
+_STEPS = np.linspace(1, 0, 80)
+_FIRST = np.exp(-5 * _STEPS - 11 * _STEPS**4)[:, None]
+_LATER = np.linspace(0, 1, 33)[1:, None]
+_BENDING_SHARE = 0.5
+
+
+def count_breaks(profiles: Sequence[AbstractProfile]) -> int:
+    return sum(each.shape[-1] for profile in profiles for each in profile._breaks())
+
+
+def _bounds(profiles: Sequence[AbstractProfile], reach: Array, lanes: int) -> tuple[Array, Array]:
+    """0, the breaks and the end of the probed ages, and whether the profiles are flat from some age on."""
+    flat = jnp.zeros(lanes)
+    for profile in profiles:
+        flat = jnp.maximum(flat, profile._flat_after())
+    top = jnp.where((flat > 0) & (flat < reach), flat, reach)
+    breaks = [
+        jnp.broadcast_to(each.reshape(-1, each.shape[-1]).T, (each.shape[-1], lanes))
+        for profile in profiles
+        for each in profile._breaks()
+        if each.size
+    ]
+    rows = [jnp.zeros((1, lanes)), top[None]]
+    if breaks:
+        inner = jnp.concatenate(breaks)
+        rows.insert(1, jnp.sort(jnp.where((inner > 0) & (inner < top), inner, top), axis=0))
+    return jnp.concatenate(rows), flat < np.inf
+
+
+def _running_sum(values: Array, *, reverse: bool = False) -> Array:
+    """`cumsum` along axis 0 as one product, which is quicker for so few rows."""
+    ones = np.tri(len(values), dtype=values.dtype)
+    return jnp.matmul(ones.T if reverse else ones, values, precision="highest")
+
+
+def _occupancy(ages: Array, hazard: Array, density: AlongAge | None) -> Array:
+    """About the share of newcomers, or of those there at the start, who are ever at each age."""
+    if density is None:
+        return jnp.exp(-hazard[:-1])
+    people = jnp.abs(density((ages[:-1] + ages[1:]) / 2))
+    people = people.reshape(len(people), -1, people.shape[-1])[:, 0]
+    if ages.shape[1] == 1:
+        people = jnp.sum(people, 1, keepdims=True)
+    older = _running_sum(people * jnp.diff(ages, axis=0), reverse=True)
+    carried = jnp.log(divide(older, older[0]) + 1e-30) + hazard[:-1]
+    return jnp.exp(jnp.maximum(jax.lax.cummax(carried, axis=0), 0) - hazard[:-1])
+
+
+def place(
+    profiles: Sequence[AbstractProfile],
+    exits: Sequence[AbstractProfile | Array],
+    density: AlongAge | None,
+    reach: Array,
+    degree: int,
+    cells: Array | int,
+    room: int,
+) -> Grid:
+    """A grid of `cells` cells and one more for each break, in arrays with `room` for more.
+
+    Args:
+        profiles: all that read age in the compartment.
+        exits: the rates at which people leave it; those that are profiles are among `profiles`.
+        density: the people who are spread over age at the start.
+        reach: the greatest age that anybody can have.
+    """
+    lanes = max(int(np.prod(profile._columns())) for profile in profiles)
+    bounds, flattens = _bounds(profiles, reach, lanes)
+    stretches = len(bounds) - 1
+    later = bounds[1:-1, None] * (bounds[2:, None] / bounds[1:-1, None]) ** _LATER
+    ages = jnp.concatenate([bounds[:1], bounds[1] * _FIRST, later.reshape(-1, lanes)])
+    ends = len(_FIRST) + len(_LATER) * np.arange(stretches)  # where in `ages` each stretch ends
+    after_break = np.isin(np.arange(len(ages) - 1), ends)[:, None]
+    spans = jnp.diff(ages, axis=0)
+    spans = jnp.where(spans > 16 * jnp.finfo(spans.dtype).eps * ages[1:], spans, 0)
+
+    totals = {id(profile): profile._along(ages) for profile in profiles}
+    hazard = jnp.zeros_like(ages)
+    for rate in exits:
+        if isinstance(rate, AbstractProfile):
+            hazard = hazard + totals[id(rate)]
+        else:
+            hazard = hazard + ages * (rate if lanes > 1 else jnp.min(rate))
+    occupancy = _occupancy(ages, hazard, density)
+
+    # The change of each profile from one probe to the next, relative to all that it contributes.
+    squares = jnp.zeros_like(spans)
+    for total in totals.values():
+        rises = jnp.diff(total, axis=0)
+        means = divide(rises, spans)
+        scale = jnp.sum(occupancy * jnp.minimum(rises, 1e6), 0) + 1e-15
+        squares = squares + (jnp.diff(means, axis=0, prepend=means[:1]) * occupancy / scale) ** 2
+    tiny = 1e-30
+    remaining = _running_sum(jnp.sqrt(squares * ages[:-1] ** 2 + tiny), reverse=True)
+    # A profile that is flat for now, as at the start of a fit, needs cells for its derivatives.
+    wary = jnp.where(flattens, 1, jnp.exp(-remaining[0] / 0.02))
+    remaining = jnp.log(remaining + 0.1 * wary * occupancy)
+
+    threshold = np.log(0.05) - (degree + 2) * jnp.log(jnp.asarray(cells + 1, spans.dtype))
+    threshold = jnp.maximum(threshold, -25.0)
+    fall = jnp.maximum(-jnp.diff(remaining, axis=0, append=remaining[-1:]), 1e-9)
+    kept = jnp.clip((remaining - threshold) / fall, 0, 1)
+    kept = jnp.where(after_break, jnp.floor(kept), kept)  # no sliver of a cell after a break
+    kept_spans = kept * spans
+
+    bends = jnp.where(after_break, 0, squares * spans**2)
+    padded = jnp.pad(bends, ((1, 2), (0, 0)))
+    bending = kept * (padded[:-3] + 2 * padded[1:-2] + 2 * padded[2:-1] + padded[3:] + tiny) ** 0.25
+    bending = jnp.where(spans > 0, bending, 0)
+    timing = kept_spans * (jnp.exp(jnp.minimum(remaining, 0) / 4) + 0.02)
+    measure = (1 - _BENDING_SHARE) * timing / jnp.sum(timing, 0)
+    measure = measure + _BENDING_SHARE * bending / (jnp.sum(bending, 0) + 0.1)
+    return _share_out(measure / jnp.sum(measure, 0), kept_spans, ends, cells, room, reach, degree)
+
+
+def _share_out(
+    measure: Float[Array, "probe lane"],
+    spans: Float[Array, "probe lane"],
+    ends: np.ndarray,
+    cells: Array | int,
+    room: int,
+    reach: Array,
+    degree: int,
+) -> Grid:
+    """Give each stretch between breaks a whole number of cells, which hold equal parts of its measure."""
+    above = _running_sum(measure)
+    index = np.arange(room + len(ends))[:, None, None]
+    if len(ends) == 1:
+        count = jnp.full(measure.shape[1], cells)
+        targets = index[:, 0] / count
+    else:
+        tops = above[ends - 1]
+        parts = jnp.diff(tops, axis=0, prepend=0)
+        inside = np.diff(np.arange(len(spans)) < np.append(0, ends)[:, None], axis=0)
+        filled = jnp.any(inside[..., None] & (spans > 0), 1)
+        # 0.47 and not a half, so that breaks in simple ratios do not sit on a tie.
+        last = jnp.cumsum(filled, 0) + jnp.floor(tops * (cells - 1) + 0.47).astype(int)
+        own = jnp.diff(last, axis=0, prepend=0)
+        count = last[-1]
+        targets = jnp.sum(parts * jnp.clip((index - last + own) / jnp.maximum(own, 1), 0, 1), 1)
+    passed = jnp.clip(divide(targets[:, None] - above, measure) + 1, 0, 1)
+    # Edges on a break or at either end are whole sums, free of the rounding in `targets`.
+    passed = jnp.where(index == 0, 0, jnp.where(index >= count, 1, passed))
+    if len(ends) > 1:
+        stretch_end = jnp.repeat(last, np.diff(ends, prepend=0), axis=0)
+        stretch_start = jnp.repeat(last - own, np.diff(ends, prepend=0), axis=0)
+        passed = jnp.where(index >= stretch_end, 1, jnp.where(index <= stretch_start, 0, passed))
+    return Grid(jnp.sum(passed * spans, 1), count, reach, degree)
+
+
+def even(length: Float[Array, " lane"], degree: int, cells: Array | int, room: int) -> Grid:
+    """`cells` equal cells from 0 to `length`."""
+    shares = jnp.minimum(np.arange(room + 1)[:, None] / cells, 1)
+    return Grid(shares * length, jnp.full(len(length), cells), jnp.max(length), degree)

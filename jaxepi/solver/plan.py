@@ -1,0 +1,130 @@
+"""A plan: all that is settled before a solve, and that stays while parameter values change."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import is_traced
+from ..errors import InputError
+from ..models.network import Network
+from ..models.start import AbstractStart, Stock
+from .grid import Grid
+from .placement import even, place
+from .resolution import MAX_STEPS, Resolution, cells_of
+from .schedule import Schedule, insert, lead_in, make_schedule
+
+
+class Plan(eqx.Module):
+    """The sizes and the schedule of a solve.
+
+    Attributes:
+        resolution: the shapes.
+        moving_breaks: the schedule lacks the model's breaks, and each solve puts them in.
+        lead: the segments from the start of the run, which each solve is given, to the schedule's.
+        grids: grids that stay as they are. The others are placed in each solve.
+        cells, steps: the numbers in use, if they are traced and `resolution` is only the room for them.
+    """
+
+    resolution: Resolution
+    schedule: Schedule
+    moving_breaks: bool = eqx.field(static=True, default=False)
+    lead: int = eqx.field(static=True, default=0)
+    grids: dict[str, Grid] = eqx.field(default_factory=dict)
+    cells: dict[str, Array] = eqx.field(default_factory=dict)
+    steps: Array | None = None
+
+    def replace(self, **changes: Any) -> "Plan":
+        return dataclasses.replace(self, **changes)
+
+
+def cohort_ages(network: Network, start: AbstractStart) -> dict[str, Any]:
+    aged = network.aged()
+    return {name: ages for name, ages in start._cohort_ages(network).items() if name in aged and len(ages)}
+
+
+def breaks_in_time(network: Network, start: AbstractStart, first: Any) -> list[Any]:
+    """When a rate jumps: those that read time, and those that a cohort passes on its way."""
+    breaks = list(network.time_breaks())
+    for name, ages in cohort_ages(network, start).items():
+        for profile in network.age_profiles(name).values():
+            for each in profile._breaks():
+                numbers = jnp if is_traced((each, ages, first)) else np
+                breaks.append(numbers.asarray(first) + numbers.ravel(each)[:, None] - numbers.asarray(ages))
+    return breaks
+
+
+def _grading(first: Any, length: Any, levels: int) -> Any:
+    return first + length * 4.0 ** -np.arange(1, levels + 1)
+
+
+def make_plan(
+    network: Network,
+    start: AbstractStart,
+    times: Any,
+    resolution: Resolution,
+    *,
+    moving_breaks: bool = False,
+    moving_start: bool = False,
+) -> Plan:
+    """The plan for `times`.
+
+    Args:
+        moving_breaks: the plan will be used with other breaks in time than the model has now.
+        moving_start: it will be used with other values of `times[0]`, all before `times[1]`.
+    """
+    times = times if is_traced(times) else np.asarray(times)
+    lead = 0
+    if moving_start:
+        # Room for a lead of twice the present one.
+        lead = int(np.ceil(2 * (times[1] - times[0]) * (len(times) - 1) / (times[-1] - times[0])))
+        times, moving_breaks = times[1:], True
+    breaks = [] if moving_breaks else breaks_in_time(network, start, times[0])
+    if not moving_start:
+        mean = (times[-1] - times[0]) / (len(times) - 1)
+        breaks.append(_grading(times[0], mean, resolution.graded))
+    schedule = make_schedule(times, breaks)
+    if (total := (schedule.segments + lead) * resolution.steps) > MAX_STEPS:
+        raise InputError(f"this solve needs {total:,} time steps, and the limit is {MAX_STEPS:,}")
+    return Plan(resolution, schedule, moving_breaks, lead)
+
+
+def full_schedule(plan: Plan, network: Network, start: AbstractStart, first: Array | None) -> Schedule:
+    schedule, breaks = plan.schedule, []
+    if plan.lead:
+        schedule = lead_in(schedule, jnp.asarray(first), plan.lead)
+        breaks.append(_grading(first, schedule.lengths[-1], plan.resolution.graded))
+    if plan.moving_breaks:
+        breaks += breaks_in_time(network, start, schedule.knots[0])
+    return insert(schedule, breaks)
+
+
+def make_grids(plan: Plan, network: Network, stocks: dict[str, Stock], horizon: Array) -> dict[str, Grid]:
+    """The grid of each compartment with an age, and of each delay line."""
+    grids, degree = {}, plan.resolution.degree
+    for name, room in cells_of(plan.resolution, network).items():
+        cells = plan.cells.get(name, room)
+        spread = stocks[name].spread if name in stocks else None
+        reach = horizon if spread is None else horizon + spread.pieces[-1]
+        if name in plan.grids:
+            grids[name] = plan.grids[name]
+        elif name in network.flows:
+            if isinstance(room, tuple):
+                raise InputError(f'Resolution.cells must be a number for the delayed flow "{name}"')
+            flow = network.flows[name]
+            longest = jnp.max(flow.delay, 0) if flow.delay.ndim else flow.delay[None]
+            least = 1e-4 * horizon
+            grids[name] = even(jnp.where(longest > least, longest, least), degree, cells, room)
+        elif isinstance(room, tuple):
+            lanes = max(int(np.prod(p._columns())) for p in network.age_profiles(name).values())
+            edges = jnp.tile(jnp.array(room)[:, None], (1, lanes))
+            grids[name] = Grid(edges, jnp.full(lanes, len(room) - 1), jnp.asarray(np.inf), degree)
+        else:
+            profiles = list({id(p): p for p in network.age_profiles(name).values()}.values())
+            exits = [flow.rate for flow in network.exits(name).values()]
+            density = None if spread is None else spread.density
+            grids[name] = place(profiles, exits, density, reach, degree, cells, room)
+    return grids

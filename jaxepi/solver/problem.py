@@ -1,0 +1,167 @@
+"""A model, a start and a plan, put together and ready to step."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError
+from ..models.network import Network
+from ..models.start import AbstractStart, Spread
+from .blocks import from_lanes, to_lanes
+from .exponential import Propagator, apply
+from .inputs import Inputs
+from .march import Course
+from .plan import Plan, cohort_ages, full_schedule, make_grids
+from .resolution import space_of
+from .system import System
+
+MAX_MATRIX_BYTES = 8 * 2**30
+_CHUNK = 2**19  # matrix entries to exponentiate at once: within the cache, and little to keep for a gradient
+
+
+class Problem:
+    """Built under tracing, once for each compiled solve."""
+
+    def __init__(self, model: Any, start: AbstractStart, plan: Plan, first: Array | None = None) -> None:
+        self.network = network = Network(model)
+        self.start, self.plan = start, plan
+        self.space = space_of(plan.resolution, network)
+        self.schedule = full_schedule(plan, network, start, first)
+        self.stocks, admissible = start._stocks(network, self.space)
+        self.first, last = jnp.asarray(self.schedule.knots)[0], jnp.asarray(self.schedule.knots)[-1]
+        grids = make_grids(plan, network, self.stocks, last - self.first)
+        cohorts = {name: jnp.asarray(ages, float) for name, ages in cohort_ages(network, start).items()}
+        self._check_size(sum(grid.size for grid in grids.values()) + len(network.labels))
+        self.system = System(network, grids, cohorts, self.space)
+        self.inputs = Inputs(self.system)
+        self.steps: Any = plan.resolution.steps if plan.steps is None else plan.steps
+        self.table = self.inputs.over_steps(self.schedule, self.steps, plan.resolution.steps)
+        ordered = jnp.all(jnp.diff(jnp.asarray(self.schedule.knots)[self.schedule.outputs]) > 0)
+        self.valid = (
+            network.valid & admissible & self.system.valid & self.inputs.admissible(self.table) & ordered
+        )
+
+    def _check_size(self, unknowns: int) -> None:
+        lanes = 1 if self.network.shared() else self.network.lanes
+        copies = len(self.schedule.lengths) * math.prod(self.space.shape) * lanes
+        if (size := 8 * copies * unknowns**2) > MAX_MATRIX_BYTES or unknowns > 5000:
+            raise InputError(
+                f"this solve has {unknowns:,} unknowns per group and needs {size / 2**30:.1f} GiB for {copies:,} "
+                f"matrices; the limits are 5,000 and {MAX_MATRIX_BYTES / 2**30:.0f} GiB. Use fewer cells or "
+                "points, or evenly spaced times"
+            )
+
+    def linear(self, decay: Array | None = None) -> Float[Array, "*space lane row state"]:
+        """`A`, with diffusion for each mode."""
+        if not self.space.shape:
+            return self.system.a
+        decay = jnp.asarray(self.space.decay()) if decay is None else decay
+        diagonal = np.eye(*self.system.a.shape[-2:]) * self.system.diffusion()[:, None, :]
+        return self.system.a - decay[..., None, None, None] * diagonal
+
+    def _propagators(self) -> Propagator:
+        system, lengths = self.system, jnp.asarray(self.schedule.lengths) / self.steps
+
+        def one(case: tuple[Array, Array]) -> Propagator:
+            return Propagator(self.linear(case[1]), system.b, system.c, case[0])
+
+        if len(lengths) == 1 and not self.space.shape:
+            return jax.tree.map(lambda leaf: leaf[None], one((lengths[0], jnp.zeros(()))))
+        # On a square most modes decay at the same rate as another.
+        decays, mode = np.unique(
+            self.space.decay().round(12) if self.space.shape else 0.0, return_inverse=True
+        )
+        cases = jnp.repeat(lengths, len(decays)), jnp.tile(jnp.asarray(decays), len(lengths))
+        entries = self.linear(cases[1][0]).size
+        if len(cases[0]) * entries <= _CHUNK:
+            flat = jax.vmap(one)(cases)
+        else:
+            batches = math.ceil(len(cases[0]) / max(_CHUNK // entries, 1))
+            size = math.ceil(len(cases[0]) / batches)
+            padded = tuple(jnp.resize(each, (batches, size)) for each in cases)
+            flat = jax.lax.map(jax.checkpoint(jax.vmap(one)), padded)
+            flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), flat)
+        index = np.arange(len(lengths)).reshape(-1, *[1] * len(self.space.shape)) * len(decays)
+        return jax.tree.map(lambda leaf: leaf[index + mode.reshape(self.space.shape)], flat)
+
+    def course(self) -> Course:
+        row = jax.tree.map(lambda leaf: leaf[0, 0, 0], self.table)
+        reads = jnp.zeros((*self.space.shape, self.network.lanes, sum(self.system.reads.values())))
+        inputs = eqx.filter_closure_convert(lambda row, reads: self.inputs(row, reads), row, reads)
+        return Course(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
+
+    def initial_state(self) -> Float[Array, "*space lane row"]:
+        network, system = self.network, self.system
+        parts: dict[tuple, Array] = {}
+        for name, stock in self.stocks.items():
+            if name not in system.grids:
+                parts["people", name] = stock.total[..., None]
+            elif stock.spread is not None:
+                parts["people", name] = system.grids[name].masses(stock.spread)
+            if name in system.cohorts:
+                parts["weight", name] = jnp.moveaxis(stock.cohorts, 0, -1)
+                parts["cohort", name] = jnp.sum(stock.cohorts, 0)[..., None]
+        for kind, name in system.states:
+            if kind == "source":
+                flow = network.flows[name]
+                parts[kind, name] = self.space.uniform(flow.rate * jnp.ones(network.columns(flow.target)))[
+                    ..., None
+                ]
+
+        def joined() -> Array:
+            shape = (*self.space.shape, network.lanes)
+            return jnp.concatenate(
+                [
+                    to_lanes(parts[key], network.lanes) if key in parts else jnp.zeros((*shape, size))
+                    for key, size in system.rows.items()
+                ],
+                -1,
+            )
+
+        for name in system.direct:
+            parts["line", name] = self._line(name, joined())
+        return joined()
+
+    def _line(self, name: str, state: Array) -> Array:
+        """The masses of a delay line at the start."""
+        history = self.start._history(self.network, self.space, name, self.first)
+        if history is None:
+            now = self.infectiousness(name, self.inputs.at_instant(self.first, self.first), state)
+
+            def history(lags: Array) -> Array:
+                return jnp.broadcast_to(now, (len(lags), *now.shape))
+
+        grid = self.system.grids[name]
+        pieces = jnp.max(grid.edges) * np.linspace(0, 1, 33)
+        return grid.masses(Spread(history, pieces, jnp.zeros(()))).at[..., -1].set(0)
+
+    def infectiousness(self, name: str, row: Any, state: Array) -> Float[Array, "*space group"]:
+        reads = apply(self.system.c, state[..., : self.system.c.shape[-1]])
+
+        def at(reads: Array) -> Array:
+            return self.inputs.infectiousness(name, row, reads)
+
+        return (jax.vmap(at) if self.space.shape else at)(reads)
+
+    def series(self, start: Array, ends: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """People at each output and events between outputs, from the totals at the segments' ends."""
+        network, schedule = self.network, self.schedule
+        count = len(network.labels)
+        people = jnp.concatenate([jnp.matmul(start, self.system.totals(), precision="highest")[None], ends])
+        events = ends[..., count:]
+        if not schedule.regular:
+            outputs = jnp.asarray(schedule.outputs)
+            interval = jnp.searchsorted(outputs[1:-1], np.arange(schedule.segments), side="right")
+            people, events = people[outputs], jax.ops.segment_sum(events, interval, len(outputs) - 1, True)
+        return (
+            {c: from_lanes(people[..., i], network.columns(c), -1) for i, c in enumerate(network.labels)},
+            {
+                name: from_lanes(events[..., i], network.columns(network.home(name)), -1)
+                for i, name in enumerate(network.flows)
+            },
+        )

@@ -1,0 +1,132 @@
+"""How finely a model is solved."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..arrays import FINITE, INCREASING, enforce
+from ..errors import InputError, unknown
+from ..models.network import Network
+from .space import Space
+
+MAX_DEGREE = 8
+MAX_CELLS = 4000
+MAX_STEPS = 10_000_000
+MAX_POINTS = 1024
+
+
+class Cells(Mapping):
+    """Cells for each grid by its name. Unlike a dict it is hashable."""
+
+    def __init__(self, cells: Mapping[str, Any]) -> None:
+        self._cells = dict(cells)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._cells[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._cells.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._cells)
+
+
+def _whole(value: Any, name: str, least: int, most: int) -> int:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"Resolution.{name} must be a whole number from {least} to {most:,}, got {value!r}")
+    return int(value)
+
+
+def _cells(value: Any, name: str) -> int | tuple[float, ...]:
+    if np.ndim(value) == 0:
+        return _whole(value, name, 1, MAX_CELLS)
+    edges = np.asarray(value, float)
+    if edges.ndim != 1 or not 2 <= len(edges) <= MAX_CELLS + 1 or edges[0] != 0:
+        raise InputError(
+            f"as edges, Resolution.{name} are 2 to {MAX_CELLS + 1} ages from 0 on, got {value!r:.200}"
+        )
+    enforce([(f"Resolution.{name}", edges, rule) for rule in (FINITE, INCREASING)])
+    return tuple(edges.tolist())
+
+
+class Resolution(eqx.Module):
+    """The sizes of a solve. `run.resolution` is one, and `simulate(..., resolution=)` takes one.
+
+    Args:
+        degree: of the polynomials in each age cell. 0 is first-order upwind.
+        cells: the age cells of each compartment that has an age, and of each delayed flow: one number
+            or a mapping from their names. Each break of a profile adds a cell. In place of a number,
+            a list of ages from 0 on gives a compartment's edges themselves.
+        steps: time steps for an interval between outputs of average length; longer ones get more.
+        points: in a spatial model, the points along each side: one number, or one for each side.
+        graded: extra stretches at the start, each a quarter of the next, for a cohort whose hazard is
+            not smooth at age 0.
+    """
+
+    degree: int = eqx.field(static=True)
+    cells: Any = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    points: Any = eqx.field(static=True)
+    graded: int = eqx.field(static=True)
+
+    def __init__(
+        self, degree: int = 3, cells: Any = 12, steps: int = 16, points: Any = None, graded: int = 0
+    ) -> None:
+        self.degree = _whole(degree, "degree", 0, MAX_DEGREE)
+        if isinstance(cells, Mapping):
+            self.cells = Cells({name: _cells(value, f"cells[{name!r}]") for name, value in cells.items()})
+        else:
+            self.cells = _cells(cells, "cells")
+        self.steps = _whole(steps, "steps", 1, MAX_STEPS)
+        if isinstance(points, list | tuple):
+            self.points = tuple(_whole(each, "points", 1, MAX_POINTS) for each in points)
+        else:
+            self.points = None if points is None else _whole(points, "points", 1, MAX_POINTS)
+        self.graded = _whole(graded, "graded", 0, 12)
+
+    def __repr__(self) -> str:
+        extra = f", points={self.points}" * (self.points is not None) + f", graded={self.graded}" * (
+            self.graded > 0
+        )
+        return f"Resolution(degree={self.degree}, cells={self.cells}, steps={self.steps}{extra})"
+
+
+def grid_names(network: Network) -> list[str]:
+    """The compartments with an age, and the flows with a delay."""
+    return network.aged() + [name for name, flow in network.infections().items() if flow.delay is not None]
+
+
+def cells_of(resolution: Resolution, network: Network) -> dict[str, Any]:
+    """The cells or edges of each grid."""
+    names = grid_names(network)
+    if not isinstance(resolution.cells, Mapping):
+        return dict.fromkeys(names, resolution.cells)
+    for name in resolution.cells:
+        if name not in network.labels and name not in network.flows:
+            raise InputError(f"Resolution.cells: {unknown('age grid', name, names, network.title)}")
+    for name in names:
+        if name not in resolution.cells:
+            raise InputError(
+                f'Resolution.cells is {resolution.cells}, but this model needs cells for "{name}"'
+            )
+    return {name: resolution.cells[name] for name in names}
+
+
+def space_of(resolution: Resolution, network: Network) -> Space:
+    if network.domain is None:
+        return Space()
+    sides = network.domain.sides
+    points = resolution.points or (48 if len(sides) == 1 else 24)
+    points = points if isinstance(points, tuple) else (points,) * len(sides)
+    if len(points) != len(sides):
+        raise InputError(f"Resolution.points is {points}, but the domain has the sides {sides}")
+    return Space(sides, points)

@@ -1,0 +1,213 @@
+"""A model on its age grids, as `x' = A x + B u(t, C x)`.
+
+`A` holds all that is linear with constant coefficients: ageing, transitions, deaths, births, delay lines
+and a counter for every flow. The inputs `u` are the rest (infection, rates that vary in time, functions,
+cohorts), and see the state through the few read-outs `C`. Each group is a lane with matrices of its own,
+and lanes meet only in `u`.
+
+The parts of the state are named by keys:
+    ("people", compartment)   the masses on its grid, or its one number
+    ("weight", compartment)   its cohorts, as they would be if nobody left by a rate of age
+    ("cohort", compartment)   the people in those cohorts
+    ("line", flow)            past infectiousness, ageing along a delay line
+    ("source", flow)          a constant rate of birth
+    ("count", flow)           events; these come last, and nothing depends on them
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..models.flows import Birth, Infection
+from ..models.network import Network
+from ..profiles.base import AbstractProfile
+from ..profiles.rates import OverTime
+from .blocks import Blocks, slices
+from .grid import Grid
+from .space import Space
+
+_ONE = np.ones((1, 1))
+
+
+def _per_lane(rate: Array) -> Array:
+    return rate.reshape(-1, 1, 1)
+
+
+class System:
+    """The matrices of a model.
+
+    Args:
+        grids: one for each compartment with an age and each flow with a delay.
+        cohorts: the ages of the cohorts in compartments with an age.
+
+    Attributes:
+        states, counts, inputs, reads: the size of each named part.
+        valid: false if a profile is negative somewhere on its grid.
+    """
+
+    def __init__(
+        self, network: Network, grids: Mapping[str, Grid], cohorts: Mapping[str, Array], space: Space
+    ) -> None:
+        self.network, self.grids, self.cohorts, self.space = network, grids, cohorts, space
+        self.states: dict[tuple, int] = {}
+        self.counts = {("count", name): 1 for name in network.flows}
+        self.inputs: dict[tuple, int] = {}
+        self.reads: dict[tuple, int] = {}
+        self.direct: dict[str, Array] = {}  # how much of a delayed value is the present one
+        self.valid: Any = True
+        self._a, self._b, self._c = (Blocks(network.lanes) for _ in range(3))
+        self._projections: dict[tuple[str, int], Array] = {}
+
+        for compartment in network.labels:
+            self.states["people", compartment] = self.size(compartment)
+            if compartment in grids:
+                self._a.add(("people", compartment), ("people", compartment), grids[compartment].ageing())
+            if compartment in cohorts:
+                self.states["weight", compartment] = self.reads["weight", compartment] = len(
+                    cohorts[compartment]
+                )
+                self.states["cohort", compartment] = 1
+                self._c.add(
+                    ("weight", compartment), ("weight", compartment), np.eye(len(cohorts[compartment]))
+                )
+        for name, flow in network.flows.items():
+            self._add_flow(name, flow)
+
+        self.rows = self.states | self.counts
+        self.where = slices(self.rows)
+        self.a = self._a.assemble(self.rows, self.states)
+        self.b = self._b.assemble(self.rows, self.inputs)
+        self.c = self._c.assemble(self.reads, self.states)
+
+    def size(self, compartment: str) -> int:
+        return self.grids[compartment].size if compartment in self.grids else 1
+
+    def _times(self, compartment: str, rate: Any) -> Any:
+        """Multiplication by a profile of age as a matrix; for anything else, the identity."""
+        if not isinstance(rate, AbstractProfile):
+            return np.eye(self.size(compartment))[None]
+        key = (compartment, id(rate))
+        if key not in self._projections:
+            self._projections[key], least = self.grids[compartment].project(rate)
+            self.valid = self.valid & ~(least < -1e-3)
+        return self._projections[key]
+
+    def _arrive(self, blocks: Blocks, name: str, column: tuple, flux: Any, *, enter: bool = True) -> None:
+        """Count `flux`, a row for each lane, and put it at age 0 of the flow's target."""
+        blocks.add(("count", name), column, flux)
+        if enter:
+            self._enter(blocks, self.network.flows[name]._target, column, flux)
+
+    def _enter(self, blocks: Blocks, target: str | None, column: tuple, flux: Any) -> None:
+        if target is not None:
+            entry = self.grids[target].entry[:, None] if target in self.grids else _ONE
+            blocks.add(("people", target), column, entry * flux)
+
+    def _input(self, *key: str, size: int = 1) -> tuple:
+        self.inputs[key] = size
+        return key
+
+    def _read(self, compartment: str, rate: Any = None, role: tuple[str, ...] = ()) -> Any:
+        """Add the read-out of a compartment's people, weighted if `rate` is a profile of age."""
+        key = ("total", compartment, *(role if isinstance(rate, AbstractProfile) else ()))
+        row = self._times(compartment, rate).sum(-2, keepdims=True)
+        if key not in self.reads:
+            self.reads[key] = 1
+            self._c.add(key, ("people", compartment), row)
+        return row
+
+    def _add_flow(self, name: str, flow: Any) -> None:
+        if isinstance(flow, Birth) and not isinstance(flow.rate, OverTime):
+            self.states["source", name] = 1
+            self._arrive(self._a, name, ("source", name), _ONE)
+        elif not flow._sources:
+            self._arrive(self._b, name, self._input("in", name), _ONE)
+        for source in flow._sources:
+            if name in self.network.exits(source):
+                self._add_exit(name, source, flow.rate)
+            else:
+                self._add_removal(name, source, flow)
+        if isinstance(flow, Infection):
+            self._add_infection(name, flow)
+        elif hasattr(flow, "fn"):
+            for compartment in self.network.labels:
+                self._read(compartment)
+
+    def _add_exit(self, name: str, source: str, rate: Any) -> None:
+        matrix = self._times(source, rate)
+        if not isinstance(rate, AbstractProfile):
+            matrix = matrix * _per_lane(rate)
+        self._a.add(("people", source), ("people", source), -matrix)
+        self._arrive(self._a, name, ("people", source), matrix.sum(-2, keepdims=True))
+        if source in self.cohorts:
+            self._leave_cohort(name, source, enter=True)
+
+    def _leave_cohort(self, name: str, source: str, *, enter: bool) -> None:
+        column = self._input("cohort", name, source)
+        self._b.add(("cohort", source), column, -_ONE)
+        self._arrive(self._b, name, column, _ONE, enter=enter)
+
+    def _add_removal(self, name: str, source: str, flow: Any) -> None:
+        """A stepped flow out of `source`. Its input is the rate per person times each mass."""
+        weight, enter = getattr(flow, "susceptibility", None), getattr(flow, "allocation", None) is None
+        matrix, size = self._times(source, weight), self.size(source)
+        self._read(source, weight, (name, "susceptibility"))
+        if size > 1 and ("people", source) not in self.reads:
+            self.reads["people", source] = size
+            self._c.add(("people", source), ("people", source), np.eye(size))
+        column = self._input("out", name, source, size=size)
+        self._b.add(("people", source), column, -matrix)
+        self._arrive(self._b, name, column, matrix.sum(-2, keepdims=True), enter=enter)
+        if source in self.cohorts:
+            count = len(self.cohorts[source])
+            self._b.add(("weight", source), self._input("thin", name, source, size=count), -np.eye(count))
+            self._leave_cohort(name, source, enter=enter)
+        if not enter:
+            self._enter(self._b, flow.target, self._input("in", name), _ONE)
+
+    def _add_infection(self, name: str, flow: Infection) -> None:
+        rows = [
+            self._read(c, f, (name, "infectivity")) for c, f in zip(flow.by, flow.infectivity, strict=True)
+        ]
+        if flow.frequency_dependent:
+            for compartment in self.network.labels:
+                self._read(compartment)
+        if flow.delay is None:
+            return
+        # Read between its nodes, the line is the present value less the rate of change of all that is
+        # younger: continuous in the delay, exact at 0, and an order more accurate than the density.
+        grid, line = self.grids[name], ("line", name)
+        ageing, entry = grid.ageing(), grid.entry[:, None]
+        self.states[line] = grid.size
+        self._a.add(line, line, ageing * (np.arange(grid.size) < grid.size - 1)[:, None])
+        for compartment, weight, row in zip(flow.by, flow.infectivity, rows, strict=True):
+            if isinstance(weight, OverTime) or compartment in self.cohorts:
+                self._b.add(line, self._input("feed", name, compartment), entry)
+            if not isinstance(weight, OverTime):
+                scale = 1 if weight is None or isinstance(weight, AbstractProfile) else _per_lane(weight)
+                self._a.add(line, ("people", compartment), entry * row * scale)
+        delay = jnp.broadcast_to(flow.delay, (self.network.columns(flow.source), grid.edges.shape[1]))
+        below = grid.below(delay)
+        self.reads["lagged", name] = len(delay)
+        self._c.add(("lagged", name), line, -jnp.matmul(below, ageing, precision="highest"))
+        self.direct[name] = 1 - jnp.sum(below * grid.entry, -1)
+
+    def diffusion(self) -> Float[Array, "lane state"]:
+        """The diffusion coefficient of each unknown."""
+        blocks = Blocks(self.network.lanes)
+        for key, size in self.states.items():
+            if key[0] in ("people", "weight", "cohort") and key[1] in self.network.diffusion:
+                blocks.add("", key, _per_lane(self.network.diffusion[key[1]]) * np.ones((1, size)))
+        return blocks.assemble({"": 1}, self.states)[:, 0]
+
+    def totals(self) -> np.ndarray:
+        """The matrix (row, series) that sums a state into compartments, and then picks out the counters."""
+        keys = [[("people", c), ("cohort", c)] for c in self.network.labels] + [[key] for key in self.counts]
+        matrix = np.zeros((sum(self.rows.values()), len(keys)))
+        for index, parts in enumerate(keys):
+            for key in parts:
+                matrix[self.where.get(key, slice(0)), index] = 1
+        return matrix
