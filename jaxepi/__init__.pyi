@@ -1,5 +1,9 @@
 # The public interface. Everything else in the package is internal.
+from .data.cohort import read_cohort as read_cohort
+from .data.contacts import read_contacts as read_contacts
+from .data.counts import read_counts as read_counts
 from .data.download import download as download
+from .data.population import read_population as read_population
 from .data.table import Table as Table
 from .errors import InputError as InputError
 from .errors import JaxepiError as JaxepiError

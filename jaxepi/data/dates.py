@@ -23,7 +23,7 @@ _UNIT_NAMES = {
     "month": r".*(month|monat).*|mois|mes|mese|maand",
     "year": r".*(year|jahr).*|yr|annee|ano|anno|jaar",
     "day": r"days?|tage?|jour|dia|giorno|dag",
-    "date": r".*(date|datum)|date.*|fecha|data",
+    "date": r".*(date|datum)|date.*|fecha",
     "time": r"time|t|zeit|period",
 }
 

@@ -1,0 +1,185 @@
+"""Reading a contact matrix, and bringing it to the groups of a model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .grid import Grid, grid_of_rows
+from .groups import gather, group_labels
+from .matrix import read_matrix
+from .messages import Notes, check_choice, listed
+from .population import read_population
+from .source import Source, open_grid
+
+
+def read_contacts(
+    source: Source | np.ndarray | Sequence[Sequence[float]],
+    *,
+    population: Source | Mapping[Any, float] | Sequence[float] | np.ndarray | None = None,
+    groups: Sequence[str] | Sequence[int] | Mapping[str, Any] | None = None,
+    labels: Sequence[str] | Sequence[int] | None = None,
+    reciprocal: bool = False,
+    transpose: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> pd.DataFrame:
+    """Read a contact matrix, in which entry (i, j) is the contacts that one member of i has with group j.
+
+    Args:
+        source: a path, an open file, a DataFrame or an array, holding a square matrix with or without labels.
+        population: people in the matrix's own groups or finer ones: a file or Series as `read_population`
+            takes them, or a number for each row. It is needed to merge groups and for `reciprocal`.
+        groups: the groups to return, in order, as in `read_population`. Merging sums the columns and averages
+            the rows by population.
+        labels: the file's own groups, as labels or first ages, where it has no labels. By default they are
+            those of the population, or else `groups`, if there are as many.
+        reciprocal: average the two directions, so that `N_i C_ij = N_j C_ji`.
+        transpose: True if the file has a column for each participant group. False says that it has not, and
+            silences the warning given when the population suggests so.
+        decimal, sheet, header, encoding, delimiter: as in `read_counts`.
+
+    Returns:
+        A DataFrame of shape (groups, groups), in contacts per person and per unit of time of the file (usually
+        a day). Rows and columns carry the labels, or 0, 1, ... if nothing names them.
+    """
+    check_choice("reciprocal", reciprocal, (True, False))
+    check_choice("transpose", transpose, (None, True, False))
+    notes = Notes()
+    if isinstance(source, np.ndarray | list | tuple):
+        grid = _grid_of_array(source)
+    else:
+        grid = open_grid(source, sheet, encoding, delimiter, with_index=True)  # pyright: ignore[reportArgumentType]
+    matrix, own = read_matrix(grid, header, decimal, notes)
+    matrix = matrix.T if transpose else matrix
+    people = _people(population)
+    names = _names(grid.name, len(matrix), own, labels, people, groups)
+    if grid.guessed_encoding and names and not "".join(own or []).isascii():
+        notes.warn(grid.notes[0])
+    sizes = _sizes(grid.name, len(matrix), names, people)
+    if sizes is not None and transpose is None:
+        _warn_if_transposed(matrix, sizes, notes)
+    if groups is not None and names is not None:
+        parts = gather(names, groups, grid.name)
+        matrix, sizes = _merged(matrix, sizes, parts)
+        taken = [index for part in parts.values() for index in part]
+        if len(set(taken)) < len(taken):
+            raise InputError(f"groups= overlap in {listed({names[i] for i in taken if taken.count(i) > 1})}")
+        if left := [name for index, name in enumerate(names) if index not in set(taken)]:
+            notes.warn(f"groups= leaves out {listed(left)}, and all contacts with them")
+        names = list(parts)
+    if reciprocal:
+        if sizes is None:
+            raise InputError("reciprocal=True needs population=")
+        total = sizes[:, None] * matrix
+        matrix = np.divide(total + total.T, 2 * sizes[:, None], out=matrix.copy(), where=sizes[:, None] > 0)
+    index = pd.RangeIndex(len(matrix)) if names is None else pd.Index(names)
+    contacts = pd.DataFrame(matrix, index=index.rename("group"), columns=index.rename("contact"))
+    contacts.attrs["notes"] = notes.issue(grid.name)
+    return contacts
+
+
+def _grid_of_array(source: Any) -> Grid:
+    try:
+        array = np.asarray(source, float)
+    except (TypeError, ValueError):
+        raise InputError(
+            "a contact matrix given as a list must be rows of numbers, of equal length"
+        ) from None
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise InputError(f"a contact matrix is square; got shape {array.shape}")
+    grid = grid_of_rows("the matrix", enumerate(array.tolist(), 1))
+    grid.headed = False
+    return grid
+
+
+def _people(population: Any) -> pd.Series | np.ndarray | None:
+    if population is None:
+        return None
+    if isinstance(population, str | os.PathLike | Mapping | pd.Series | pd.DataFrame) or hasattr(
+        population, "read"
+    ):
+        return read_population(population)
+    try:
+        sizes = np.asarray(population, float)
+    except (TypeError, ValueError):
+        sizes = np.array(np.nan)
+    if sizes.ndim != 1 or not np.all(np.isfinite(sizes) & (sizes >= 0)):
+        raise InputError(
+            f"population={population!r} must be a file, a Series, or a number of people per group"
+        )
+    return sizes
+
+
+def _names(
+    owner: str, size: int, own: list[str] | None, labels: Any, people: Any, groups: Any
+) -> list[str] | None:
+    """The label of each row of the matrix as it is in the file."""
+    if labels is not None:
+        names = group_labels(labels, "labels")
+        if len(names) != size:
+            raise InputError(f"labels= names {len(names)} groups, but {owner} has {size}")
+        return names
+    if own is not None:
+        return own
+    if isinstance(people, pd.Series) and len(people) == size:
+        return [str(each) for each in people.index]
+    if groups is not None and not isinstance(groups, Mapping) and len(group_labels(groups)) == size:
+        return group_labels(groups)
+    if groups is None and not isinstance(people, pd.Series):
+        return None
+    raise InputError(
+        f"{owner} has {size} groups and no labels; give their labels or first ages, as in labels=[0, 5, 10, ...], "
+        f"or a population= of the same {size} groups"
+    )
+
+
+def _sizes(owner: str, size: int, names: list[str] | None, people: Any) -> np.ndarray | None:
+    """The people in each row of the matrix as it is in the file."""
+    if isinstance(people, pd.Series):
+        try:
+            parts = gather([str(each) for each in people.index], names, "the population")
+        except InputError as error:
+            raise InputError(
+                f"population= must cover the groups of {owner}, in the same bands or finer ones: "
+                + str(error).partition(";")[0]
+            ) from None
+        return np.array([people.to_numpy()[part].sum() for part in parts.values()])
+    if people is not None and len(people) != size:
+        raise InputError(f"population= has {len(people)} numbers, but {owner} has {size} groups")
+    return people
+
+
+def _merged(
+    matrix: np.ndarray, sizes: np.ndarray | None, parts: dict[str, list[int]]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    if sizes is None and any(len(part) > 1 for part in parts.values()):
+        raise InputError("merging the matrix into groups= needs population=, by which its rows are averaged")
+    member = np.zeros((len(parts), len(matrix)))
+    for row, part in enumerate(parts.values()):
+        member[row, part] = 1
+    weights = member if sizes is None else member * sizes
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, member)
+    merged = weights / weights.sum(axis=1, keepdims=True) @ matrix @ member.T
+    return merged, None if sizes is None else member @ sizes
+
+
+def _warn_if_transposed(matrix: np.ndarray, sizes: np.ndarray, notes: Notes) -> None:
+    """Each contact has two ends, so N_i C_ij is near N_j C_ji when the rows are the participants."""
+
+    def imbalance(contacts: np.ndarray) -> float:
+        total = sizes[:, None] * contacts
+        return float(np.abs(total - total.T).sum() / max(2 * (total.sum() - np.trace(total)), 1e-300))
+
+    given, turned = imbalance(matrix), imbalance(matrix.T)
+    if turned < 0.7 * given and given > 0.02:
+        notes.warn(
+            f"the matrix may be transposed: contacts between groups are out of balance by {given:.0%} as it is, "
+            f"and by {turned:.0%} when turned; give transpose=True, or transpose=False if rows are participants"
+        )

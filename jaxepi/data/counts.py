@@ -1,0 +1,332 @@
+"""Reading counts of cases over time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from . import timeline
+from .cells import is_total, is_unknown, words
+from .dates import DateStyle, Times, is_time, named_units, read_times
+from .groups import in_order
+from .layout import Layout, Records, find_layout, infer_group, to_records
+from .limits import check_limit
+from .messages import Notes, amount, as_list, check_choice, quoted
+from .numbers import Numbers, is_count
+from .sheet import Sheet, open_sheet
+from .source import Source, open_grid
+from .steps import show_time, to_dates
+from .table import Table
+from .tally import (
+    Tally,
+    add_up,
+    choose_groups,
+    distinct_labels,
+    settle_duplicates,
+    warn_of_summed_totals,
+    without_negatives,
+)
+
+
+def read_counts(
+    source: Source,
+    *,
+    time: str | Sequence[str] | None = None,
+    value: str | Sequence[str] | None = None,
+    group: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    groups: Sequence[str] | Sequence[int] | Mapping[str, Any] | None = None,
+    start: Any = None,
+    end: Any = None,
+    layout: str | None = None,
+    interval: Any = None,
+    marks: str | None = None,
+    cumulative: bool | None = None,
+    instants: bool = False,
+    gaps: str = "missing",
+    missing: Any = None,
+    duplicates: str | None = None,
+    weeks: str | None = None,
+    day_first: bool | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> Table:
+    """Read counts of people by interval and group from a CSV, TSV or xlsx file, or a DataFrame.
+
+    What is left out is told from the file where that is safe. Otherwise the error names the option to give.
+
+    Args:
+        source: a path, an open file, a DataFrame or a Series.
+        time: the column of times, or several: a year and a week, or a year, a month and perhaps a day.
+        value: the column of counts, or a list of columns, one per group.
+        group: the column of group labels.
+        where: the rows to read, as `{column: value}`, `{column: [values]}` or
+            `{column: {"min": a, "max": b, "not": values}}`.
+        groups: the groups to return, in order: labels, age bands into which finer ages are summed, the first
+            ages of such bands (`[0, 15, 60]`), or `{group: [labels to sum]}`.
+        start, end: the first and last day, week, month or year to return, both included.
+        layout: "long", "wide" (a column per group), "across" (a column per date) or "line_list" (a row per case).
+        interval: the time that a row covers, or into which a line list is counted: "day", "week", "2 weeks",
+            "month", "year" or a number; "next" for uneven rows that run until the next.
+        marks: "start" or "end": whether a date is the first or the last day of its interval.
+        cumulative: True for running totals, which are differenced. False says that rising counts are not.
+        instants: True for values that belong to their date and to no interval, such as prevalence, or running
+            totals as they stand.
+        gaps: "missing" or "zero": what a blank cell, a dash or an absent row means.
+        missing: signs for a missing count besides `NA`, `X` and the like, such as `[-99]`.
+        duplicates: "sum", "first" or "last": what to do with rows of the same time and group.
+        weeks: "iso" (from Monday) or "mmwr" (from Sunday).
+        day_first: whether `01/02/2024` is in February.
+        date_format: a `strptime` pattern, "number" for plain times, or "excel" for a spreadsheet's day numbers.
+        decimal: "." or ",". The other is then a thousands separator.
+        sheet: the name of a workbook's sheet, or its number from 1.
+        header: the line that holds the column names, from 1; 0 if there is none and columns go by number.
+        encoding, delimiter: those of a text file.
+
+    Returns:
+        A `Table` with bounds of shape (intervals, groups). Its `notes` say what was left out or noticed.
+    """
+    check_choice("marks", marks, (None, "start", "end"))
+    check_choice("cumulative", cumulative, (None, True, False))
+    check_choice("instants", instants, (True, False))
+    check_choice("gaps", gaps, ("missing", "zero"))
+    check_choice("duplicates", duplicates, (None, "sum", "first", "last"))
+    style, notes = DateStyle(day_first, weeks, date_format), Notes()
+    grid = open_grid(source, sheet, encoding, delimiter)
+    wanted = [*as_list("time", time), *as_list("value", value), *as_list("group", group)]
+    whole = open_sheet(grid, header, decimal, wanted, notes)
+    rows = whole.where(where)
+    shape = find_layout(rows, layout, time, value, group, groups, style, notes)
+    if duplicates is None:
+        shape = infer_group(rows, shape, notes)
+    by_case = shape.kind == "line_list"
+    if by_case and (cumulative or instants):
+        raise InputError("a line list has a row per case; leave out cumulative= and instants=")
+
+    records = _dated(rows, to_records(rows, shape), style, missing, notes)
+    times = _times(whole, shape, records, style)
+    line = timeline.make_timeline(times, interval, marks or _marks(rows, shape, notes), start, end)
+    tally = _tally(rows, shape, records, times, missing, gaps, duplicates, notes)
+    if cumulative is None and not instants and not by_case and timeline.looks_cumulative(tally):
+        notes.warn(
+            "the counts hardly ever fall; give cumulative=True if they are running totals, or else False"
+        )
+    if gaps == "zero" or by_case:
+        tally = timeline.carried_forward(tally) if cumulative else tally.zero_gaps()
+    if records.label is not None:
+        named = shape.kind == "wide" and value is not None
+        tally = _grouped(
+            tally, groups, line, grid.name, by_case or gaps == "zero", named, bool(cumulative), notes
+        )
+
+    if instants:
+        series = timeline.at_instants(line, tally)
+    elif by_case:
+        series = timeline.binned(line, tally, style.weeks, notes)
+    elif cumulative:
+        series = timeline.differenced(line, tally, notes)
+    else:
+        series = timeline.by_interval(line, tally, gaps == "zero", notes)
+    tally = _checked(series, line, gaps, bool(cumulative) and not instants, notes)
+    first, last = (to_dates(each) if line.dated else each for each in (series.start, series.end))
+    labels = None if records.label is None else tuple(tally.labels)
+    return Table(first, last, tally.lower, tally.upper, labels, notes.issue(grid.name))
+
+
+def _values(sheet: Sheet, records: Records, missing: Any) -> Numbers:
+    if records.value is None:
+        ones = np.ones(len(records.row))
+        return Numbers(ones, ones, np.zeros(len(ones), bool))
+    return sheet.numbers(records.value, missing)
+
+
+def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Any, notes: Notes) -> Records:
+    """The records that have a time. The others are totals, remarks, or cases that must be reported."""
+    signs = {str(each).casefold() for each in as_list("missing", missing)}
+    other = ~records.time.test(lambda cell: is_time(cell, style) and str(cell).casefold() not in signs)
+    if not other.any():
+        return records
+    rest = records.take(other)
+    total = rest.time.test(is_total)
+    undated = rest.time.test(lambda cell: is_unknown(cell) or str(cell).casefold() in signs)
+    if rest.label is not None:
+        total |= undated & rest.label.test(is_total) & (rest.label.index.max() == 0)
+    first = sheet.column(sheet.columns[0]).take(rest.row)
+    total |= undated & first.test(is_total)
+    if rest.value is None:
+        counted = np.count_nonzero(sheet.grid.codes[sheet.rows[rest.row]], axis=1) > 1
+        counted |= undated | rest.time.test(lambda cell: len(str(cell).split()) < 4)
+    else:
+        counted = rest.value.test(is_count)
+    if total.any():
+        notes.add(f"left out the total on {sheet.grid.line(sheet.rows[rest.row[total][0]])}")
+    if np.any(lost := undated & counted & ~total):
+        values = _values(sheet, rest.take(lost), missing)
+        notes.warn(
+            f"left out {amount(np.nansum(values.lower), np.nansum(values.upper))} with no date, "
+            f"first on {sheet.grid.line(sheet.rows[rest.row[lost][0]])}"
+        )
+    # A count under something that is no date stays, to be refused by name when the dates are read.
+    wrong = counted & ~undated & ~total
+    if np.any(remark := ~counted & ~undated & ~total & ~np.isin(rest.row, rest.row[wrong])):
+        text = rest.time.cells[rest.time.index[remark][0]]
+        notes.add(f"skipped rows with neither date nor count, such as {quoted(text)}")
+    keep = ~other
+    keep[other] = wrong
+    if not keep.any():
+        raise InputError(f"no row of {sheet.grid.name} has a date and a count; check time= and value=")
+    return records.take(keep)
+
+
+def _times(sheet: Sheet, shape: Layout, records: Records, style: DateStyle) -> Times:
+    name = " ".join(sheet.names[each] or "" for each in shape.time)
+    others = sheet.column(shape.time[0]).cells if len(shape.time) == 1 else ()
+    times = read_times(records.time.cells, style, name, records.time.place, others)
+    units = named_units(name) & {"week", "month"}
+    if units and not times.dated and style.date_format is None:
+        # Weeks 40 to 52 and then 1 to 20 are a winter, which sorting the numbers would turn inside out.
+        years = [each for each in sheet.columns if named_units(sheet.names[each]) == {"year"}]
+        years = [each for each in years if each not in shape.values and each != shape.group]
+        last = 52 if "week" in units else 12
+        wraps = np.any((times.values[:-1] >= last) & (times.values[1:] == 1)) and times.values[0] > 1
+        if years or (wraps and times.values.max() <= last + 1 and np.sum(np.diff(times.values) < 0) == 1):
+            year = sheet.names[years[0]] if years else "year"
+            raise InputError(
+                f"{quoted(name)} in {sheet.grid.name} numbers the {units.pop()}s within a year; "
+                f'give time=["{year}", "{name}"], or date_format="number" to take the numbers as they are'
+            )
+    return times
+
+
+def _marks(sheet: Sheet, shape: Layout, notes: Notes) -> str | None:
+    """The end of its interval that the name of the time column says a date is."""
+    name = sheet.names[shape.time[0]] if len(shape.time) == 1 else ""
+    said = set(words(name))
+    if said & {"end", "ending", "ended", "ends", "weekending", "weekendingdate", "weekend", "wochenende"}:
+        notes.add(f"the dates in {quoted(name)} are taken as the last day of each interval")
+        return "end"
+    return "start" if said & {"start", "starting", "beginning", "commencing"} else None
+
+
+def _tally(
+    sheet: Sheet,
+    shape: Layout,
+    records: Records,
+    times: Times,
+    missing: Any,
+    gaps: str,
+    duplicates: str | None,
+    notes: Notes,
+) -> Tally:
+    """The records by distinct time and label, in order of each."""
+    distinct, when = np.unique(times.values, return_inverse=True)
+    when = when[records.time.index]
+    labels, which = [""], np.zeros(len(when), int)
+    if records.label is not None:
+        check_limit(
+            "groups", len(records.label.cells), sheet.grid.name, "check group=, or choose with where="
+        )
+        labels, which = distinct_labels(records.label, sheet, notes)
+    cell = when * len(labels) + which
+    values = _values(sheet, records, missing)
+    used = [*shape.time, *shape.values, *([] if shape.group is None else [shape.group])]
+    if shape.kind == "line_list":
+        keep = _distinct_cases(sheet, records, duplicates, notes)
+    else:
+
+        def describe(index: int) -> str:
+            label = f" and {quoted(labels[which[index]])}" if labels[which[index]] else ""
+            return show_time(distinct[when[index]], times.dated) + label
+
+        # Rows without a group are only reported, so they may repeat.
+        keep = np.array([records.label is not None and is_unknown(each) for each in labels])[which]
+        rest = np.flatnonzero(~keep)
+        keep[rest] = settle_duplicates(
+            sheet, records.row[rest], cell[rest], duplicates, used, describe, notes
+        )
+        if duplicates == "sum":
+            warn_of_summed_totals(sheet, records.row[rest], cell[rest], values.lower[rest], used, notes)
+    lower, upper = (np.where(values.gap & (gaps == "zero"), 0, each)[keep] for each in values[:2])
+    tally = add_up(labels, len(distinct), cell[keep], lower, upper, values.gap[keep])
+    return tally if shape.kind == "wide" else tally.columns(in_order(labels))
+
+
+def _distinct_cases(sheet: Sheet, records: Records, duplicates: str | None, notes: Notes) -> np.ndarray:
+    """Equal rows of a line list are different people, unless the user says otherwise."""
+    named = any({"id", "patient", "name"} & set(words(sheet.names[each])) for each in sheet.columns)
+    if duplicates in ("first", "last") or (named and duplicates is None):
+        copy = pd.DataFrame(sheet.grid.codes[sheet.rows[records.row]]).duplicated().to_numpy()
+        if copy.any() and duplicates:
+            notes.add(f"left out {copy.sum():,} rows that copy earlier ones")
+            return ~copy
+        if copy.any():
+            notes.warn(
+                f"{copy.sum():,} rows copy earlier ones, identifier and all, and were counted; "
+                'give duplicates="first" to leave them out, or "sum" to accept this'
+            )
+    return np.ones(len(records.row), bool)
+
+
+def _grouped(
+    tally: Tally,
+    groups: Any,
+    line: timeline.Timeline,
+    owner: str,
+    sparse: bool,
+    named: bool,
+    cumulative: bool,
+    notes: Notes,
+) -> Tally:
+    unknown = [index for index, label in enumerate(tally.labels) if is_unknown(label)]
+    parts, unplaced = choose_groups(tally, groups, unknown, owner, sparse, named, notes)
+    rows = np.flatnonzero(line.wanted(line.times))
+    lost = tally.columns(unplaced).rows(rows)
+    if np.any(lost.upper > 0):
+        if cumulative:
+            lost = replace(lost, lower=np.fmax.reduce(lost.lower), upper=np.fmax.reduce(lost.upper))
+        notes.warn(f"left out {lost.cases()} with no known group")
+    return tally.summed(parts)
+
+
+def _checked(
+    series: timeline.Series, line: timeline.Timeline, gaps: str, differenced: bool, notes: Notes
+) -> Tally:
+    """The final counts, with a note of whatever is missing, inexact or odd in them."""
+    tally = series.tally.zero_gaps() if gaps == "zero" else series.tally
+    dates = series.end - line.dated if differenced and line.at_end is not False else series.start
+    what = "decreases of the running total" if differenced else "counts fall below zero"
+    tally = without_negatives(tally, what, lambda row: line.show(dates[row]), notes)
+    absent = np.isnan(tally.lower)
+    if absent.all():
+        notes.warn('every count is missing; check value=, or give gaps="zero" if a blank means none')
+    elif tally.gap.any():
+        notes.add(f'{tally.gap.sum():,} blank or absent counts are missing; gaps="zero" reads them as 0')
+    if ranges := np.sum(tally.lower < tally.upper):
+        notes.add(f"{ranges:,} counts are known only as a range")
+    fractions = tally.lower[~absent & (tally.lower != np.round(tally.lower))]
+    if len(fractions) and np.any(series.end > series.start):
+        notes.warn(
+            f"counts such as {fractions[0]:g} are not whole; check that value= is no rate, and decimal="
+        )
+    if line.dated and len(series.start) > 3:
+        _warn_of_strays(line, notes)
+    return tally
+
+
+def _warn_of_strays(line: timeline.Timeline, notes: Notes) -> None:
+    """A mistyped year leaves one date far from all the others."""
+    times = line.times[line.wanted(line.times)]
+    if len(times) > 4:
+        spacing = np.diff(times)
+        for index in (0, -1):
+            if spacing[index] > max(300, 2 * (spacing.sum() - spacing[index])):
+                notes.warn(
+                    f"{line.show(times[index])} is far from every other date; correct it, or give start= and end="
+                )

@@ -1,0 +1,363 @@
+"""Which columns hold the times, the groups and the counts, and the records that follow from that."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .cells import Cell, is_total, is_unknown, key, words
+from .dates import DateStyle, is_time, named_units, plain_number
+from .groups import age_band, gather, group_labels
+from .margins import dates_across
+from .messages import Notes, as_list, check_choice, quoted
+from .numbers import is_count, is_number
+from .sheet import Column, Sheet
+from .spelling import spell
+
+_COUNT_NAMES = {"cases", "case count", "count", "counts", "n", "value", "new cases", "fallzahl", "anzahl"}
+_PERSONAL = {"id", "age", "alter", "no", "nr", "patient", "code", "zip", "postcode"}
+_COMMENT = {"comment", "comments", "note", "notes", "remark", "remarks", "source"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`kind` is long, wide, across or line_list. In a table across, `values` are the columns of dates."""
+
+    kind: str
+    time: list[int]
+    values: list[int]
+    group: int | None
+
+
+class Records(NamedTuple):
+    """One entry per count, or per case: its time, its label and its value, and its `row` of the sheet."""
+
+    time: Column
+    label: Column | None
+    value: Column | None
+    row: np.ndarray
+
+    def take(self, keep: np.ndarray) -> "Records":
+        label, value = (None if each is None else each.take(keep) for each in (self.label, self.value))
+        return Records(self.time.take(keep), label, value, self.row[keep])
+
+
+def find_layout(
+    sheet: Sheet,
+    kind: str | None,
+    time: Any,
+    value: Any,
+    group: Any,
+    groups: Any,
+    style: DateStyle,
+    notes: Notes,
+) -> Layout:
+    """The layout that the options give, with what they leave out told from the table."""
+    check_choice("layout", kind, (None, "long", "wide", "across", "line_list"))
+    times = [sheet.find(each, "time") for each in as_list("time", time)]
+    values = [sheet.find(each, "value") for each in as_list("value", value)]
+    label = None if group is None else sheet.find(group, "group")
+    given = [*times, *values, *([] if label is None else [label])]
+    if len(set(given)) < len(given):
+        raise InputError(f"time=, value= and group= must name different columns; got {sheet.titles(given)}")
+    if kind == "across" or (kind is None and not times and not values and _lies_across(sheet, style)):
+        if times or values:
+            raise InputError('with layout="across" the dates head the columns; leave out time= and value=')
+        return _across(sheet, label, groups, style, notes)
+    if not times:
+        times = _time_columns(sheet, [each for each in sheet.columns if each not in given], style)
+        notes.add(f"took the times from {sheet.titles(times)}")
+    rest = [each for each in sheet.columns if each not in (*given, *times)]
+    if kind == "line_list" and values:
+        raise InputError('with layout="line_list" each row is one case; leave out value=')
+    if values and (kind == "wide" or not isinstance(value, str | int)):
+        kind = kind or ("wide" if label is None or len(values) > 1 else "long")
+    elif not values and kind != "line_list":
+        kind, values = _value_columns(sheet, kind, times, rest, label, groups, notes)
+    kind = kind or "long"
+    if kind == "wide" and label is not None:
+        raise InputError(f"with group={group!r}, value= must name one column; got {sheet.titles(values)}")
+    if kind == "long" and len(values) > 1:
+        raise InputError(f'with layout="long", value= must name one column; got {sheet.titles(values)}')
+    if kind != "wide" and label is None and groups is not None:
+        label = _column_of(sheet, [each for each in rest if each not in values], groups)
+    return Layout(kind, times, values, label)
+
+
+def infer_group(sheet: Sheet, layout: Layout, notes: Notes) -> Layout:
+    """For a long table whose times repeat, the one column of labels that tells its rows apart."""
+    if layout.kind != "long" or layout.group is not None:
+        return layout
+    dated = ~sheet.column(layout.time[0]).test(lambda cell: is_unknown(cell) or is_total(cell))
+    codes = sheet.grid.codes[sheet.rows[dated]]
+
+    def repeats(columns: list[int]) -> int:
+        return int(pd.DataFrame(codes[:, columns]).duplicated().sum())
+
+    copies = repeats(sheet.columns)
+    if repeats(layout.time) <= copies:
+        return layout
+    labels = [
+        each
+        for each in _text_columns(sheet, [each for each in sheet.columns if each not in layout.values])
+        if each not in layout.time and repeats([*layout.time, each]) <= copies
+    ]
+    if len(labels) != 1:
+        return layout
+    notes.add(f"took the groups from {sheet.titles(labels)}")
+    return Layout("long", layout.time, layout.values, labels[0])
+
+
+def _is_date(cell: Cell) -> bool:
+    return not (is_number(cell) and str(cell).count(".") < 2) and spell(str(cell)) is not None
+
+
+def _date_headings(sheet: Sheet, style: DateStyle) -> list[int]:
+    if style.date_format:
+        return [each for each in sheet.columns if is_time(sheet.names[each] or "", style)]
+    return dates_across([_heading(name or "") for name in sheet.names])
+
+
+def _heading(name: str) -> str:
+    """R puts an X before a column name that starts with a digit."""
+    return name[1:] if re.fullmatch(r"X\d+([./-]\d+){2}|X\d{4}", name) else name
+
+
+def _lies_across(sheet: Sheet, style: DateStyle) -> bool:
+    dates = _date_headings(sheet, style)
+    others = [each for each in sheet.columns if each not in dates]
+    return len(dates) > 1 and not any(sheet.share(each, _is_date) > 0.5 for each in others)
+
+
+def _across(sheet: Sheet, label: int | None, groups: Any, style: DateStyle, notes: Notes) -> Layout:
+    dates = _date_headings(sheet, style) or [
+        each for each in sheet.columns if is_time(sheet.names[each] or "", style)
+    ]
+    # A column with no name goes by its number, which is no time.
+    dates = [each for each in dates if each != label and (each or sheet.share(0, is_count) > 0.5)]
+    if not dates:
+        raise InputError(f"no column of {sheet.grid.name} is headed by a date; give header= or date_format=")
+    others = [each for each in sheet.columns if each not in dates]
+    for each in others:
+        name = sheet.names[each] or ""
+        among = dates[0] < each < dates[-1] or (each > dates[-1] and re.search(r"\d", name))
+        if among and each != label and not is_total(name) and sheet.share(each, is_count) > 0.5:
+            if re.search(r"\d", name) and name != str(each + 1):
+                raise InputError(
+                    f"{sheet.grid.name}: the heading {quoted(name)} is not a date like the others"
+                )
+            notes.warn(f"left out the column {quoted(name)}, which has no date")
+    if label is None and groups is not None:
+        label = _column_of(sheet, others, groups)
+    elif label is None and len(sheet.rows) > 1:
+        labels = [each for each in _text_columns(sheet, others) if len(sheet.column(each).cells) > 1]
+        label = labels[0] if len(labels) == 1 else None
+    return Layout("across", [], dates, label)
+
+
+def _text_columns(sheet: Sheet, columns: list[int]) -> list[int]:
+    return [
+        each
+        for each in columns
+        if sheet.share(each, is_number) < 1
+        and not sheet.share(each, is_count) > 0.5
+        and not _COMMENT & set(words(sheet.names[each]))
+    ]
+
+
+def _time_columns(sheet: Sheet, columns: list[int], style: DateStyle) -> list[int]:
+    formatted = bool(style.date_format and "%" in style.date_format)
+    dates = [
+        each
+        for each in columns
+        if sheet.share(each, (lambda cell: is_time(cell, style)) if formatted else _is_date) > 0.5
+    ]
+    named = {each: units for each in columns if (units := named_units(sheet.names[each]))}
+    if len(dates) == 1:
+        return dates
+    if not dates:
+        parts = {
+            unit: [each for each in named if named[each] == {unit}]
+            for unit in ("year", "week", "month", "day")
+        }
+        # "Under 5 years" and "cases per week" are not times.
+        dates = [
+            each
+            for each in named
+            if sheet.share(each, lambda cell: is_time(cell, style)) > 0.5
+            and age_band(sheet.names[each]) is None
+            and not {"cases", "per", "age"} & set(words(sheet.names[each]))
+        ]
+        for units in (("year", "month", "day"), ("year", "week"), ("year", "month")):
+            if all(len(parts[unit]) == 1 for unit in units) and parts["year"][0] in dates:
+                return [parts[unit][0] for unit in units]
+        if len(dates) == 1:
+            return dates
+    found = (
+        f"several columns of times: {sheet.titles(dates)}" if dates else f"columns {sheet.titles(columns)}"
+    )
+    raise InputError(
+        f'{sheet.grid.name} has {found}; name the one to use with time=, or give layout="across"'
+    )
+
+
+def _value_columns(
+    sheet: Sheet,
+    kind: str | None,
+    times: list[int],
+    rest: list[int],
+    label: int | None,
+    groups: Any,
+    notes: Notes,
+) -> tuple[str, list[int]]:
+    rest = [each for each in rest if not _is_row_number(sheet, each)]
+    shares = {each: sheet.share(each, is_count) for each in rest}
+    timelike = [
+        each
+        for each in rest
+        if (
+            len(words(sheet.names[each])) < 3
+            and named_units(sheet.names[each])
+            and not age_band(sheet.names[each])
+        )
+        or sheet.share(each, _is_date) > 0.5
+    ]
+    counts = [each for each in rest if not shares[each] <= 0.5 and each not in timelike]
+    counts = [each for each in counts if not _COMMENT & set(words(sheet.names[each]))]
+    personal = [
+        each
+        for each in counts
+        if _PERSONAL & set(words(sheet.names[each])) and not age_band(sheet.names[each])
+    ]
+    named = [each for each in counts if key(sheet.names[each]) in _COUNT_NAMES]
+    varied = [
+        each
+        for each in _text_columns(sheet, rest)
+        if each not in timelike and len(sheet.column(each).cells) > 1
+    ]
+    if label is None and kind != "long":
+        if groups is not None and counts and not named:
+            names = [sheet.names[each] or "" for each in counts]
+            if _holds_groups(names, groups):
+                parts = gather(names, groups, sheet.grid.name).values()
+                return "wide", sorted({counts[index] for part in parts for index in part})
+        if counts and (kind == "wide" or (len(counts) > 1 and not varied and not personal)):
+            return "wide", counts
+    chosen = named if len(named) == 1 else [each for each in counts if not np.isnan(shares[each])] or counts
+    if len(chosen) == 1 and chosen[0] not in personal:
+        notes.add(f"took the counts from {sheet.titles(chosen)}")
+        return "long", chosen
+    digits = any(
+        sheet.share(each, lambda cell: str(cell)[0].isdigit() and not age_band(cell)) > 0 for each in rest
+    )
+    repeated = pd.DataFrame(sheet.grid.codes[np.ix_(sheet.rows, times)]).duplicated().any()
+    if not counts and kind is None and repeated and not digits:
+        notes.warn('found no column of counts, so each row is taken as one case; layout="line_list" says so')
+        return "line_list", []
+    raise InputError(
+        f"cannot tell which column of {sheet.grid.name} holds the counts"
+        + (f", among {sheet.titles(counts or rest)}" if rest else "")
+        + '; name it with value= (a list for a column per group), or give layout="line_list" for a row per case'
+    )
+
+
+def _is_row_number(sheet: Sheet, column: int) -> bool:
+    """Whether a column is the nameless numbering that pandas and R write first."""
+    name = sheet.names[column] or ""
+    return column == 0 and name.casefold() in ("1", "unnamed: 0", "x", "...1", "index", "#", "row")
+
+
+def _holds_groups(labels: list[str], groups: Any) -> bool:
+    wanted = group_labels(groups)
+    if isinstance(groups, Mapping):
+        wanted = [str(each) for name, part in groups.items() for each in as_list(f"groups[{name!r}]", part)]
+    if {key(each) for each in wanted} & {key(each) for each in labels}:
+        return True
+    known = [each for each in labels if not is_unknown(each) and not is_total(each)]
+    return all(age_band(each) for each in wanted) and sum(map(bool, map(age_band, known))) * 2 > len(known)
+
+
+def _column_of(sheet: Sheet, columns: list[int], groups: Any) -> int:
+    """The column that holds the labels which `groups` asks for."""
+    found = [
+        each
+        for each in columns
+        if _holds_groups([str(cell) for cell in sheet.column(each).cells[:5000]], groups)
+        and (
+            not sheet.share(each, is_number) > 0.5
+            or {"age", "alter", "group"} & set(words(sheet.names[each]))
+        )
+    ]
+    found = found or _text_columns(sheet, columns)
+    if len(found) != 1:
+        raise InputError(f"cannot tell which column of {sheet.grid.name} holds groups=; name it with group=")
+    return found[0]
+
+
+def time_column(sheet: Sheet, columns: list[int]) -> Column:
+    """The times, with a year, a week or month and a day in several columns joined into one spelling."""
+    if len(columns) == 1:
+        return sheet.column(columns[0])
+    years = [
+        each
+        for each in columns
+        if sheet.share(each, lambda cell: len(str(cell)) == 4 and is_number(cell)) > 0.5
+    ]
+    parts = sorted(
+        (each for each in columns if each not in years),
+        key=lambda each: "day" in named_units(sheet.names[each]),
+    )
+    units = [named_units(sheet.names[each]) for each in parts]
+    if len(years) != 1 or len(parts) > 2 or (len(parts) == 2 and any("week" in each for each in units)):
+        raise InputError(
+            f"time= names {sheet.titles(columns)}; several columns must be a year (of four digits) and a week, "
+            "a year and a month, or a year, a month and a day"
+        )
+    pieces = [sheet.column(each) for each in (*years, *parts)]
+    index = np.zeros(len(sheet.rows), np.int64)
+    for piece in pieces:
+        index = pd.factorize(index * len(piece.cells) + piece.index)[0]
+    first = np.unique(index, return_index=True)[1]
+    quarter = len(parts) == 1 and bool({"quarter", "quartal", "q"} & set(words(sheet.names[parts[0]])))
+    if len(parts) == 1 and not quarter and not units[0] & {"week", "month"} and "day" in units[0]:
+        raise InputError(f"time= names {sheet.titles(columns)}, which lack a month")
+
+    def joined(row: int) -> str:
+        cells = [piece.cells[piece.index[row]] for piece in pieces]
+        if any(map(is_total, cells)):
+            return "total"
+        if any(map(is_unknown, cells)):
+            return ""
+        texts = [
+            f"{plain_number(cell):g}" if is_number(cell) and plain_number(cell) else str(cell)
+            for cell in cells
+        ]
+        return f"{texts[0]} Q{texts[1].lstrip('Qq')}" if quarter else " ".join(texts)
+
+    return Column([joined(row) for row in first], index, lambda k: sheet.place(first[k]))
+
+
+def to_records(sheet: Sheet, layout: Layout) -> Records:
+    """The table as one record per count."""
+    repeat = max(len(layout.values), 1)
+    row = np.repeat(np.arange(len(sheet.rows), dtype=np.int32), repeat)
+
+    def by_row(column: Column) -> Column:
+        return column._replace(index=column.index[row])
+
+    def by_column(cells: list[Cell]) -> Column:
+        return Column(
+            cells, np.tile(np.arange(repeat), len(sheet.rows)), lambda _: f"{sheet.grid.name}, heading"
+        )
+
+    names = [sheet.names[each] or "" for each in layout.values]
+    label = None if layout.group is None else by_row(sheet.column(layout.group))
+    value = sheet.column(*layout.values) if layout.values else None
+    if layout.kind == "across":
+        return Records(by_column([_heading(each) for each in names]), label, value, row)
+    time = by_row(time_column(sheet, layout.time))
+    return Records(time, by_column(list(names)) if layout.kind == "wide" else label, value, row)

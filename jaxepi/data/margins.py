@@ -1,0 +1,168 @@
+"""Where a table lies among the titles above it and the footnotes below."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import Cell, is_unknown, key
+from .grid import Grid
+from .numbers import is_count, is_missing, is_number
+from .spelling import spell
+
+_REMARK = re.compile(
+    r"[*#†‡¹²³©]|//|[(\[]?\w[)\]] \w\w|[^\W\d][^:]*:( |$)"
+    r"|(foot)?notes?\b|sources?\b|quelle\b|stand\b|generated|exported|downloaded|(last )?updated|data as of",
+    re.IGNORECASE,
+)
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_number(cell) or spell(str(cell)) is not None
+
+
+def dates_across(row: Sequence[Cell]) -> list[int]:
+    """The columns of `row` that hold dates, if there are several. Numbers pass only as a run of periods."""
+    columns = [index for index, cell in enumerate(row) if spell(str(cell))]
+    if len(columns) > 1 and all(str(row[index]).isdigit() for index in columns):
+        steps = np.diff(np.sort([int(row[index]) for index in columns]))
+        if not 0 < np.median(steps) <= 10:
+            return []
+    return columns if len(columns) > 1 else []
+
+
+def _counts_up(row: Sequence[Cell]) -> bool:
+    """Whether a row names ages or days: 0, 1, 2, ..."""
+    steps = np.diff([float(cell) for cell in row if isinstance(cell, str) and cell.isdecimal()])
+    return len(steps) > 1 and bool(np.all(steps == steps[0]) and steps[0] > 0)
+
+
+def find_header(grid: Grid, header: int | None, wanted: Sequence[object] = ()) -> tuple[int | None, int]:
+    """The row of `grid` that holds the column names (None if none does), and the first row of data.
+
+    `header` is the user's line number, or 0 for none. `wanted` are names known to be in that row.
+    """
+    if header is not None:
+        if isinstance(header, int) and header == 0:
+            return None, 0
+        if isinstance(header, bool) or not isinstance(header, int) or header not in grid.lines:
+            raise InputError(
+                f"header={header!r} is not a filled line of {grid.name}; "
+                "give the number of the line with the column names, from 1, or 0 for none"
+            )
+        row = int(np.searchsorted(grid.lines, header))
+        return row, row + 1
+    if grid.headed is not None:
+        return (0, 1) if grid.headed else (None, 0)
+    rows = [grid.row(index) for index in range(min(len(grid.codes), 100))]
+    names = {key(each) for each in wanted}
+    named = [index for index, row in enumerate(rows) if names and names <= {key(cell) for cell in row}]
+    named = [index for index in named if not all(_is_value(each) for each in names)]
+    if named:
+        # A title may repeat a name; the header is the fullest of such rows.
+        row = max(named, key=lambda index: np.count_nonzero(grid.codes[index]))
+        return row, row + 1
+    return _guess_header(grid, rows)
+
+
+def _guess_header(grid: Grid, rows: list[list[Cell]]) -> tuple[int | None, int]:
+    filled = grid.codes[: len(rows)] != 0
+    kinds = {code: _is_value(grid.cells[code]) for code in np.unique(grid.codes[: len(rows)]).tolist()}
+    value = np.array([[kinds[code] for code in row] for row in grid.codes[: len(rows)].tolist()])
+    body = value.any(axis=1)
+    if not body.any():
+        row = int(filled.sum(axis=1).argmax())
+        return row, row + 1
+    if np.sum(body & (filled.sum(axis=1) > 1)) * 2 >= body.sum():
+        body &= filled.sum(axis=1) > 1
+    used = np.flatnonzero(filled[body].mean(axis=0) >= min(0.5, filled[body].mean(axis=0).max()))
+    numeric = value[body].mean(axis=0) > 0.5
+    strong = weak = None
+    for index, row in enumerate(rows):
+        # The corner of a header is often blank.
+        covers = filled[index, used[1:] if len(used) > 1 else used].mean() >= 0.8
+        below = rows[index + 1] if index + 1 < len(rows) else row
+        across = dates_across(row) if covers else []
+        if across and not any(spell(str(below[each])) and not is_number(below[each]) for each in across):
+            if strong is None or not all(filled[strong, each] for each in across):
+                return index, index + 1
+            if len(across) > 2 and not any(is_number(row[each]) for each in across):
+                return index, index + 1
+        text = [
+            not (value[index, each] or is_missing(cell) or is_unknown(cell) or is_count(cell))
+            for each, cell in enumerate(row)
+        ]
+        remark = _is_remark(row)
+        if (
+            value[index].any()
+            and not np.any(numeric & text)
+            and not remark
+            and (covers or strong is not None)
+        ):
+            if strong is None and _counts_up(row) and not (numeric[used[0]] and value[index, used[0]]):
+                return index, index + 1
+            if strong is not None and _after_break(grid, index, value, filled[:, used].all(axis=1)):
+                continue
+            found = weak if strong is None else strong
+            return (None, index) if found is None else (found, found + 1)
+        if covers and any(text):
+            signs = any(cell != "" and (is_missing(cell) or is_unknown(cell)) for cell in row)
+            units = str(row[used[-1]]).startswith(("(", "[", "#"))
+            if not value[index].any() and (strong is None or not (signs or units)):
+                strong = index
+            elif not remark:
+                weak = index
+                if _counts_up(row):
+                    return index, index + 1
+    found = next((each for each in (strong, weak) if each is not None), 0)
+    return found, found + 1
+
+
+def _after_break(grid: Grid, index: int, value: np.ndarray, full: np.ndarray) -> bool:
+    """Whether row `index` ends a preamble: an empty line follows, then names, then data."""
+    return bool(
+        index + 2 < len(value)
+        and index < 10
+        and grid.lines[index + 1] > grid.lines[index] + 1
+        and full[index + 1]
+        and not value[index + 1].any()
+        and value[index + 2].any()
+        and not any(np.array_equal(grid.codes[index + 1], each) for each in grid.codes[: index + 1])
+    )
+
+
+def _is_remark(row: Sequence[Cell]) -> bool:
+    first = next(str(cell) for cell in row if cell != "")
+    return bool(_REMARK.match(first)) and not _is_value(first) and not is_missing(first)
+
+
+def find_footnotes(grid: Grid, first: int) -> int:
+    """The row of `grid` at which the footnotes begin, given the `first` row of data."""
+    end = len(grid.codes)
+    if first >= end:
+        return end
+    model = grid.row(first)
+    lead = next(index for index, cell in enumerate(model) if cell != "")
+    while end > max(first + 1, len(grid.codes) - 100):
+        row = grid.row(end - 1)
+        cells = [str(cell) for cell in row if cell != ""]
+        if _is_value(cells[0]) or not re.search(r"[^\W\d]|^[-=_*]{3}", cells[0]):
+            break
+        numbers = any(is_count(cell) for cell in cells[1:])
+        remark = _is_remark(row) and not _is_remark(model)
+        sentence = len(cells[0].split()) > 3 and len(str(model[lead]).split()) <= 3
+        apart = grid.lines[end - 1] > grid.lines[end - 2] + 1 and grid.lines[end - 1] < 2 * (end - 1)
+        short = grid.delimiter is not None and grid.widths[end - 1] < grid.widths[first]
+        alone = len(cells) == 1 and np.count_nonzero(grid.codes[first]) > 1
+        if numbers:
+            # "Source: RKI, 2024" splits at its comma. A row of data has the shape of the others.
+            unlike = short or _is_value(model[lead]) or ":" in cells[0]
+            is_footnote = (remark and unlike) or (sentence and (short or _is_value(model[lead])))
+        else:
+            dated = any(_is_value(cell) for cell in cells[1:])
+            is_footnote = remark or (sentence and not dated) or (alone and (apart or short))
+        if not is_footnote:
+            break
+        end -= 1
+    return end

@@ -1,0 +1,160 @@
+"""A square matrix in a grid, with whatever labels its rows and columns have."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import Cell, is_total, key
+from .grid import Grid
+from .groups import age_band, age_bands
+from .limits import check_limit
+from .margins import find_footnotes, find_header
+from .messages import Notes, listed, quoted
+from .numbers import is_missing, is_number, read_numbers
+
+
+class Matrix(NamedTuple):
+    """`values` (n, n) with rows and columns in the order of `labels`, which is None if the file has none."""
+
+    values: np.ndarray
+    labels: list[str] | None
+
+
+def read_matrix(grid: Grid, header: int | None, decimal: str | None, notes: Notes) -> Matrix:
+    """The matrix in `grid`. Its columns are put in the order of its rows, by label."""
+    rows = _table_rows(grid, header)
+    columns = np.flatnonzero(grid.codes[rows].any(axis=0))
+    check_limit("groups", len(columns) - 2, grid.name)
+    top = [grid.cells[code] for code in grid.codes[rows[0], columns]]
+    if (
+        len(rows) > 1
+        and grid.delimiter
+        and grid.widths[rows[0]] == grid.widths[rows[1]] - 1
+        and top[-1] == ""
+    ):
+        top = ["", *top[:-1]]  # R leaves out the corner.
+    side = [grid.cells[code] for code in grid.codes[rows, columns[0]]]
+    if len(columns) > 2 and is_total(top[-1]):
+        columns, top = columns[:-1], top[:-1]
+        notes.add("left out the column of totals")
+    if len(rows) > 2 and is_total(side[-1]):
+        rows, side = rows[:-1], side[:-1]
+        notes.add("left out the row of totals")
+    has_top, has_side = _margins(grid, top, side, header)
+    rows, columns = rows[has_top:], columns[has_side:]
+    if len(rows) != len(columns) or not len(rows):
+        raise InputError(
+            f"{grid.name} has {len(rows)} rows and {len(columns)} columns of numbers, "
+            "but a contact matrix is square; check header=, delimiter= and sheet="
+        )
+    used, index = np.unique(grid.codes[np.ix_(rows, columns)].ravel(), return_inverse=True)
+    cells = [grid.cells[code] for code in used]
+
+    def place(k: int) -> str:
+        row, column = divmod(int(np.argmax(index == k)), len(columns))
+        return f"{grid.name}, {grid.line(rows[row])}, column {columns[column] + 1}"
+
+    # No one has thousands of contacts, so a lone mark can only be decimal.
+    marks = {mark for cell in cells if isinstance(cell, str) for mark in ".," if mark in cell}
+    read = read_numbers(
+        cells, grid, place, decimal or (marks.pop() if len(marks) == 1 else None), whole=False
+    )
+    if np.any(wrong := ~((read.lower == read.upper) & (read.lower >= 0))):
+        k = int(wrong.argmax())
+        raise InputError(f"{place(k)}: {quoted(cells[k])} is not a number of contacts; write 0 for none")
+    values = read.lower[index].reshape(len(rows), len(rows))
+    across = _labels(top[has_side:]) if has_top else None
+    down = _labels(side[has_top:]) if has_side else None
+    if across and down:
+        values = values[:, _order(grid, down, across)]
+    labels = down or across
+    if labels and len({key(each) for each in labels} - {""}) < len(labels):
+        raise InputError(f"{grid.name} has a blank or repeated label among {listed(labels, 20)}")
+    return Matrix(values, labels)
+
+
+def _table_rows(grid: Grid, header: int | None) -> np.ndarray:
+    """The rows of the matrix and of its header: titles are shorter than those, and footnotes too."""
+    filled = np.count_nonzero(grid.codes, axis=1)
+    first = 0
+    if header:
+        first = find_header(grid, header)[1] - 1
+    elif grid.headed is None:
+        numbers = [sum(map(is_number, grid.row(row))) for row in range(min(len(filled), 100))]
+        first = next((row for row, each in enumerate(numbers) if each >= max(numbers) - 1 and each), 0)
+        while (
+            first + 1 < len(numbers)
+            and numbers[first] < max(numbers)
+            and filled[first] < filled[first + 1] - 1
+        ):
+            first += 1
+        fullest = int(filled[first : first + 3].max())
+        above = grid.row(first - 1)
+        labelled = not is_number(next(cell for cell in grid.row(first) if cell != ""))
+        if first and header is None and filled[first - 1] >= max(fullest - 1, 1 + (fullest > 1)):
+            prose = any(len(str(cell).split()) > 4 or str(cell).endswith(":") for cell in above)
+            first -= not prose and (labelled or filled[first - 1] >= fullest or above[0] == "" or fullest > 3)
+    last = find_footnotes(grid, min(first + 1, len(filled) - 1))
+    rows = np.arange(first, last)
+    lone = (filled[rows] == 1) & (filled[rows].max() > 2)
+    lone[lone] = [not any(map(is_number, grid.row(row))) for row in rows[lone]]
+    return rows[~lone]
+
+
+def _margins(grid: Grid, top: list[Cell], side: list[Cell], header: int | None) -> tuple[int, int]:
+    """Whether the first row, and the first column, hold labels. Numbers do if that makes the rest square."""
+
+    def text(cells: list[Cell]) -> bool:
+        return sum(not is_number(each) and not is_missing(each) for each in cells) * 2 > len(cells)
+
+    def rising(cells: list[Cell]) -> bool:
+        ages = [int(each) for each in cells if isinstance(each, str) and each.isdecimal() and len(each) < 9]
+        return len(ages) >= max(len(cells) - 1, 1) and len(set(ages)) == len(ages) and ages == sorted(ages)
+
+    has_top = bool(header or grid.headed) or (header is None and grid.headed is None and text(top[1:] or top))
+    has_side = text(side[1:]) or (grid.headed is True)
+    if header is None and grid.headed is None and not has_top:
+        corner = not is_number(top[0]) and len(top) == len(side)
+        alike = sorted(map(str, top[1:])) == sorted(map(str, side[1:]))
+        if corner and (rising(top[1:]) or alike):
+            has_top = has_side = True
+        elif len(side) == len(top) + 1 and rising(top):
+            has_top = True
+    if not has_side and len(top) == len(side) - has_top + 1:
+        has_side = rising(side[has_top:]) or (has_top and (top[0] == "" or top[1:] == side[1:]))
+    return int(has_top), int(has_side)
+
+
+def _labels(cells: list[Cell]) -> list[str] | None:
+    """The labels, or None if they only number the rows or columns, as X1, V1 or 0, 1, 2 do."""
+    texts = [" ".join(str(cell).split()) for cell in cells]
+    numbers = [
+        re.fullmatch(r"(?:[xv]|col(?:umn)? ?|\[,?|\.\.\.)?([0-9]{1,5}),?\]?", each, re.I) for each in texts
+    ]
+    counted = [int(each[1]) for each in numbers if each]
+    return None if counted in (list(range(len(texts))), list(range(1, len(texts) + 1))) else texts
+
+
+def _order(grid: Grid, down: list[str], across: list[str]) -> list[int]:
+    """Where each row's label is among the columns."""
+
+    def mangled(label: str) -> str:
+        """A label as R rewrites it for a column name: 0-4 is X0.4."""
+        return re.sub(r"^x(?=[\d.])", "", re.sub(r"\W", ".", label.casefold()))
+
+    forms = (
+        [[key(each) for each in down], [key(each) for each in across]],
+        [age_bands(down), age_bands(across)],
+    )
+    for rows, columns in (*forms, [[mangled(each) for each in down], [mangled(each) for each in across]]):
+        if None not in rows and set(rows) == set(columns) and len(set(rows)) == len(rows):
+            position = {label: index for index, label in enumerate(columns)}
+            return [position[label] for label in rows]
+    keys = {key(each) for each in across} | {age_band(each) for each in across} - {None}
+    odd = [each for each in down if key(each) not in keys and age_band(each) not in keys]
+    raise InputError(
+        f"the rows and columns of {grid.name} must have the same labels, once each, but the columns are "
+        f"{listed(across)} and the rows include {listed(odd or down)}"
+    )

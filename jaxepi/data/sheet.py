@@ -1,0 +1,216 @@
+"""A table with named columns, and the choice of its rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, unknown
+from .cells import Cell, key, to_cell, unaccented
+from .grid import Grid
+from .margins import find_footnotes, find_header
+from .messages import Notes, as_list, listed, quoted
+from .numbers import Numbers, is_missing, is_number, read_numbers
+
+
+class Column(NamedTuple):
+    """Entry i is `cells[index[i]]`, and `place(k)` says where `cells[k]` is first seen."""
+
+    cells: list[Cell]
+    index: np.ndarray
+    place: Callable[[int], str]
+
+    def take(self, keep: np.ndarray) -> "Column":
+        """Some of the entries, without the cells that only the others use."""
+        index, used = pd.factorize(self.index[keep])
+        return Column([self.cells[each] for each in used], index, lambda k: self.place(used[k]))
+
+    def test(self, holds: Callable[[Cell], bool]) -> np.ndarray:
+        """Whether something holds of each entry, asked once for each distinct cell."""
+        return np.array([holds(cell) for cell in self.cells], bool)[self.index]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Some `rows` of a grid, under the `names` of its columns. An unused column has the name None."""
+
+    grid: Grid
+    names: list[str | None]
+    rows: np.ndarray
+    decimal: str | None
+
+    @property
+    def columns(self) -> list[int]:
+        return [index for index, name in enumerate(self.names) if name is not None]
+
+    def titles(self, columns: Sequence[int]) -> str:
+        return listed(self.names[each] for each in columns)
+
+    def matches(self, name: object) -> list[int]:
+        """The columns called `name`: exactly if any is, else whatever the case, spaces and accents."""
+        for form in (
+            lambda each: str(to_cell(each)),
+            key,
+            lambda each: unaccented(key(each)).replace(" ", ""),
+        ):
+            wanted = form(name)
+            if found := [index for index in self.columns if form(self.names[index]) == wanted]:
+                return found
+        return []
+
+    def find(self, name: object, option: str) -> int:
+        """The column that `option` names."""
+        found = self.matches(name)
+        if not found:
+            error = unknown("column", name, [self.names[each] for each in self.columns], self.grid.name)
+            raise InputError(f"{option}: {error}{self.encoding_hint()}")
+        codes = self.grid.codes
+        if any(not np.array_equal(codes[self.rows, each], codes[self.rows, found[0]]) for each in found[1:]):
+            raise InputError(
+                f"{option}: {self.grid.name} has {len(found)} columns {quoted(name)}; rename one"
+            )
+        return found[0]
+
+    def encoding_hint(self) -> str:
+        guess = self.grid.guessed_encoding
+        return f" (read as {guess}; give encoding= if that is wrong)" if guess else ""
+
+    def place(self, row: int, column: int | None = None) -> str:
+        within = "" if column is None else f", column {quoted(self.names[column])}"
+        return f"{self.grid.name}, {self.grid.line(self.rows[row])}{within}"
+
+    def column(self, *columns: int) -> Column:
+        """The cells of one column, or of several, row after row."""
+        index, used = pd.factorize(self.grid.codes[np.ix_(self.rows, columns)].ravel())
+
+        def place(k: int) -> str:
+            row, position = divmod(int(np.argmax(index == k)), len(columns))
+            return self.place(row, columns[position])
+
+        return Column([self.grid.cells[each] for each in used], index, place)
+
+    def share(self, column: int, holds: Callable[[Cell], bool]) -> float:
+        """Of a sample of the known cells in a column, the share of which something holds (NaN if none)."""
+        codes = self.grid.codes[self.rows, column]
+        codes = codes[codes != 0]
+        codes, counts = np.unique(codes[:: len(codes) // 200 + 1], return_counts=True)
+        known = [index for index, code in enumerate(codes) if not is_missing(self.grid.cells[code])]
+        passed = [index for index in known if holds(self.grid.cells[codes[index]])]
+        return float(counts[passed].sum() / counts[known].sum()) if known else np.nan
+
+    def numbers(self, column: Column, missing: Any = None, whole: bool = True) -> Numbers:
+        """The entries of `column` as numbers."""
+        signs = as_list("missing", missing)
+        read = read_numbers(column.cells, self.grid, column.place, self.decimal, signs, whole)
+        return Numbers(*(each[column.index] for each in read))
+
+    def take(self, keep: np.ndarray) -> "Sheet":
+        return replace(self, rows=self.rows[keep])
+
+    def where(self, conditions: Mapping[str, Any] | None) -> "Sheet":
+        """The rows that meet every condition: a value, a list of values, or a dict of min, max and not."""
+        if conditions is None:
+            return self
+        if not isinstance(conditions, Mapping):
+            raise InputError(
+                f'where={conditions!r} is not understood; give a dict, as in {{"Region": "North"}}'
+            )
+        keep = np.ones(len(self.rows), bool)
+        for name, condition in conditions.items():
+            column = self.column(self.find(name, "where"))
+            tests = condition if isinstance(condition, Mapping) else {"in": condition}
+            for test, value in tests.items():
+                if test in ("in", "not"):
+                    found = self.among(column, value, f"where[{name!r}]", must_occur=test == "in")
+                    keep &= found if test == "in" else ~found
+                elif test not in ("min", "max"):
+                    raise unknown("test", test, ("in", "not", "min", "max"), "a condition in where=")
+                elif isinstance(value, bool) or not isinstance(value, int | float):
+                    raise InputError(f"where[{name!r}]: {test} must be a number; got {value!r}")
+                else:
+                    numbers = self.numbers(column, whole=False)
+                    keep &= numbers.lower >= value if test == "min" else numbers.upper <= value
+        if not keep.any():
+            raise InputError(f"no row of {self.grid.name} meets all of where={dict(conditions)!r}")
+        return self.take(keep)
+
+    def among(self, column: Column, values: Any, option: str, must_occur: bool) -> np.ndarray:
+        """Whether each entry is one of `values`. A number matches however it is padded: 1 is `01`."""
+        keys = [key(cell) for cell in column.cells]
+        found = np.zeros(len(keys), bool)
+        for value in as_list(option, "" if values is None else values):
+            wanted = key(value)
+            same = np.array([each == wanted for each in keys], bool)
+            number = _as_float(wanted)
+            if number is not None and not (isinstance(value, str) and same.any()):
+                same |= np.array([_as_float(each) == number for each in keys], bool)
+            if must_occur and not same.any():
+                error = unknown("value", value, column.cells[:5000], "that column")
+                raise InputError(f"{option}: {error}{self.encoding_hint()}")
+            found |= same
+        return found[column.index]
+
+
+def _as_float(text: str) -> float | None:
+    try:
+        return float(text) if is_number(text) else None
+    except ValueError:
+        return None
+
+
+def open_sheet(
+    grid: Grid, header: int | None, decimal: str | None, wanted: Sequence[Any], notes: Notes
+) -> Sheet:
+    """The table in `grid`, without titles and footnotes. Columns with no name go by their number, from 1."""
+    top, first = find_header(grid, header, [each for each in wanted if each is not None])
+    end = find_footnotes(grid, first)
+    rows = np.arange(first, end)
+    codes = grid.codes[first:end]
+    titles: list[Cell] = [""] * grid.codes.shape[1]
+    if top is not None:
+        titles = grid.row(top)
+        repeated = (codes == grid.codes[top]).all(axis=1)
+        rows, codes = rows[~repeated], codes[~repeated]
+    if grid.delimiter:
+        comments = [code for code in np.unique(codes[:, 0]) if str(grid.cells[code]).startswith("# ")]
+        comment = np.isin(codes[:, 0], comments)
+        rows, codes = rows[~comment], codes[~comment]
+    if not len(rows):
+        raise InputError(f"{grid.name} has no rows of data; if its first line is one, give header=0")
+    if grid.delimiter:
+        width = int(grid.widths[first if top is None else top])
+        if top is not None and _has_row_names(grid, rows, width):
+            titles, width = ["", *titles[:-1]], width + 1
+        if top is not None and np.any(excess := codes[:, width:].any(axis=1)):
+            raise InputError(
+                f"{grid.name}, {grid.line(rows[excess.argmax()])} has more cells than the {width} names on "
+                f"{grid.line(top)}; put quotes round cells that hold {grid.delimiter!r}, or give header= or "
+                "delimiter="
+            )
+    if top and titles[0] == "" and grid.codes[top - 1, 0] and len(str(grid.row(top - 1)[0]).split()) < 3:
+        titles[0] = grid.row(top - 1)[0]  # A pivot table names its rows one line higher.
+    used = codes.any(axis=0)
+    names = [
+        " ".join(str(title).split()) or (str(index + 1) if used[index] else None)
+        for index, title in enumerate(titles)
+    ]
+    for text in grid.notes:
+        notes.add(text)
+    if skipped := first if top is None else top:
+        notes.add(f"skipped {skipped} title row{'s' * (skipped > 1)}")
+    if end < len(grid.codes):
+        text = next(cell for cell in grid.row(end) if cell != "")
+        notes.add(f"skipped the footnotes from {grid.line(end)}: {quoted(text)}")
+    return Sheet(grid, names, rows, decimal)
+
+
+def _has_row_names(grid: Grid, rows: np.ndarray, width: int) -> bool:
+    """Whether each row starts with its own number under no name, as R's write.table has it."""
+    return bool(
+        np.all(grid.widths[rows] == width + 1)
+        and all(grid.cells[grid.codes[row, 0]] == str(index + 1) for index, row in enumerate(rows[:50]))
+        and grid.codes[rows, width].any()
+        and (grid.delimiter != "," or width > 2 or not is_number(grid.row(rows[0])[1]))
+    )

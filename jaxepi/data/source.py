@@ -1,0 +1,80 @@
+"""One way in for every reader: a path, an open file or a pandas object becomes a grid of cells."""
+
+import os
+import stat
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+
+from ..errors import InputError
+from .grid import Grid, grid_of_frame
+from .limits import LIMITS, check_limit
+from .text import check_lines, read_text
+from .workbook import read_workbook
+
+Source = str | os.PathLike[str] | IO[Any] | pd.DataFrame | pd.Series
+
+_ZIP = b"PK\x03\x04"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
+    b"\x1f\x8b": "compressed, or an R data file; unpack it, or load it yourself and pass the DataFrame",
+    b"%PDF": "a PDF document; export the table as CSV or xlsx",
+    b"PAR1": "a Parquet file; load it with pandas and pass the DataFrame",
+}
+
+
+def open_grid(
+    source: Source,
+    sheet: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+    with_index: bool = False,
+) -> Grid:
+    """The cells of `source`. Its format is told by its content, never by its name."""
+    if isinstance(source, pd.Series):
+        return grid_of_frame(source.to_frame("count" if source.name is None else source.name), True)
+    if isinstance(source, pd.DataFrame):
+        return grid_of_frame(source, with_index)
+    if isinstance(source, str | os.PathLike):
+        name, data = _read_path(source)
+    elif hasattr(source, "read"):
+        name = Path(str(getattr(source, "name", "the file"))).name
+        try:
+            data = source.read(LIMITS["bytes"] + 1)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {name}: {error}; pass its path instead") from None
+        check_limit("bytes", len(data), name)
+        if isinstance(data, str):
+            data, encoding = data.encode(errors="replace"), "utf-8"
+    else:
+        raise InputError(
+            f"the source must be a path, an open file or a DataFrame; got {type(source).__name__}"
+        )
+    if data.startswith(_ZIP):
+        return read_workbook(name, data, sheet)
+    for mark, description in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise InputError(f"{name} is {description}")
+    if sheet is not None:
+        raise InputError(f"sheet={sheet!r} was given, but {name} is not an xlsx workbook")
+    return read_text(name, data, encoding, delimiter)
+
+
+def _read_path(source: str | os.PathLike[str]) -> tuple[str, bytes]:
+    if str(source).startswith(("http://", "https://")):
+        raise InputError(f"{source} is an address; read download(url, sha256) to pin the file's version")
+    try:
+        path = Path(source).expanduser()
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{path} is not a file")
+        check_limit("bytes", status.st_size, path.name)
+        with path.open("rb") as file:
+            if file.read(4) != _ZIP:
+                check_lines(path.name, iter(lambda: file.read(1 << 20), b""))
+        return path.name, path.read_bytes()
+    except InputError:
+        raise
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot read {str(source)[:300]}: {getattr(error, 'strerror', error)}") from None

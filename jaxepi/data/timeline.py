@@ -1,0 +1,241 @@
+"""Counts by the times that a file names, turned into counts by interval."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .calendar import parse_span
+from .cells import to_cell
+from .dates import Times, plain_number
+from .intervals import filled_axis, interval_ends, regular_axis
+from .limits import check_limit
+from .messages import Notes
+from .steps import Step, infer_step, is_month_end, parse_step, show_time
+from .tally import Tally
+
+_MONDAY, _SUNDAY = 4, 3  # The first of each in 1970.
+
+
+class Series(NamedTuple):
+    """A tally with a row for each interval."""
+
+    start: np.ndarray
+    end: np.ndarray
+    tally: Tally
+
+    def take(self, keep: np.ndarray) -> "Series":
+        return Series(self.start[keep], self.end[keep], self.tally.rows(np.flatnonzero(keep)))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The sorted distinct `times` of a file and how to read them. Those from `low` up to `high` are wanted."""
+
+    times: np.ndarray
+    dated: bool
+    unit: Step | None
+    interval: Any
+    at_end: bool | None
+    low: float
+    high: float
+
+    def show(self, time: float) -> str:
+        return show_time(time, self.dated)
+
+    def wanted(self, times: np.ndarray) -> np.ndarray:
+        slack = 0 if self.dated else 1e-9 * np.abs(times)
+        return (times >= self.low - slack) & (times < self.high + slack)
+
+    @property
+    def until_next(self) -> bool:
+        return isinstance(self.interval, str) and self.interval == "next"
+
+    def step(self) -> Step | None:
+        """The time that a row covers: as given, as spelled, or as the rows are spaced."""
+        if self.interval is not None:
+            return None if self.until_next else parse_step(self.interval, "interval", self.dated)
+        if self.unit is not None or len(self.times) == 1:
+            return self.unit or Step(1)
+        return infer_step(self.times, self.dated, gaps=True) or infer_step(
+            self.times[self.wanted(self.times)], self.dated, gaps=True
+        )
+
+    def window(self, series: Series, by_end: bool) -> Series:
+        """The intervals between `start=` and `end=`, going by the day that the file names for each."""
+        keep = self.wanted(series.end - self.dated if by_end else series.start)
+        if not keep.any():
+            raise self.nothing_wanted()
+        return series.take(keep)
+
+    def nothing_wanted(self) -> InputError:
+        first, last = self.show(self.times[0]), self.show(self.times[-1])
+        return InputError(f"nothing lies between start= and end=; the times run from {first} to {last}")
+
+
+def make_timeline(times: Times, interval: Any, marks: str | None, start: Any, end: Any) -> Timeline:
+    """The timeline of `times` under the options of `read_counts`."""
+
+    def span(value: Any, option: str) -> tuple[float, float]:
+        if times.dated:
+            return parse_span(value, times.style, option)
+        number = plain_number(to_cell(value))
+        if number is None:
+            raise InputError(f"{option}={value!r} must be a number, as the times in the file are")
+        return number, np.nextafter(number, np.inf)
+
+    low = -np.inf if start is None else span(start, "start")[0]
+    high = np.inf if end is None else span(end, "end")[1]
+    if low >= high:
+        raise InputError(f"start={start!r} is after end={end!r}")
+    unit = parse_step(times.unit, "interval") if times.unit else None
+    # A week or a month is its own interval, whichever end a date would mark.
+    at_end = False if unit else None if marks is None else marks == "end"
+    return Timeline(np.unique(times.values), times.dated, unit, interval, at_end, low, high)
+
+
+def at_instants(line: Timeline, tally: Tally) -> Series:
+    """Values as they stand, each at its own time."""
+    return line.window(Series(line.times, line.times, tally), by_end=False)
+
+
+def by_interval(line: Timeline, tally: Tally, zero_gaps: bool, notes: Notes) -> Series:
+    """Counts of one interval each, with the absent intervals put in as gaps."""
+    times, at_end = line.times, bool(line.at_end)
+    if line.until_next:
+        if len(times) < 2:
+            raise InputError('interval="next" needs two times or more')
+        dropped = 0 if at_end else len(times) - 1
+        if line.wanted(times[dropped]) and np.any(tally.upper[dropped] > 0):
+            notes.warn(f"left out {tally.cases(dropped)} at {line.show(times[dropped])}, in an open interval")
+        edges = times + (at_end and line.dated)
+        rows = tally.rows(np.delete(np.arange(len(times)), dropped))
+        return line.window(Series(edges[:-1], edges[1:], rows), at_end)
+    step = line.step()
+    if step is None:
+        spacing = np.diff(times)
+        odd = int(np.argmax(spacing != spacing[0]))
+        raise InputError(
+            f"the times are uneven ({', '.join(line.show(each) for each in times[max(odd - 1, 0) : odd + 2])}), so "
+            'they do not tell how long each row is; give interval=, such as "day", "week" or "next", '
+            "or cumulative=True for running totals, or instants=True for values at those times"
+        )
+    if times[-1] < line.low or times[0] >= line.high:
+        raise line.nothing_wanted()
+    # The spacing may hold only of the part that is wanted.
+    used = np.flatnonzero(line.wanted(times)) if line.wanted(times).any() else np.arange(len(times))
+    start, end = interval_ends(times[used], step, line.dated, at_end)
+    by_end = bool(np.any(start != times[used]))
+    first, last = start[0], start[-1]
+    if np.isfinite(line.low) and (zero_gaps or times[0] < line.low):
+        first = line.low - step.days
+    if np.isfinite(line.high) and (zero_gaps or times[-1] >= line.high):
+        last = line.high
+    axis = filled_axis(start, end, step, first, last)
+    check_limit("counts", len(axis.start) * len(tally.labels), "the table", "give start= and end=")
+    source = np.full(len(axis.start), -1)
+    source[axis.row[axis.row >= 0]] = used[axis.row >= 0]
+    return line.window(Series(axis.start, axis.end, tally.rows(source)), by_end)
+
+
+def binned(line: Timeline, tally: Tally, weeks: str | None, notes: Notes) -> Series:
+    """Cases counted into even intervals, of a day unless their dates are coarser or `interval=` says so."""
+    if line.until_next:
+        raise InputError('a line list needs an interval= of fixed length, such as "day" or "week"')
+    times = line.times
+    own = line.unit
+    if own is None and line.dated and len(times) > 4:
+        spacing = infer_step(times, True, gaps=True)
+        own = spacing if spacing and (spacing.months or spacing.size == 7) else None
+    step = (own or Step(1)) if line.interval is None else parse_step(line.interval, "interval", line.dated)
+    if line.unit and (step.months != line.unit.months or step.size % line.unit.size):
+        raise InputError(f"interval={line.interval!r} would split the weeks or months that date the cases")
+    if step.months or not line.dated:
+        origin = line.low if np.isfinite(line.low) and not step.months else 0
+    elif own and not own.months and step.size % 7 == 0:
+        origin = times[0] + bool(line.at_end)
+    elif np.isfinite(line.low) and weeks is None:
+        origin = line.low
+    else:
+        origin = (_SUNDAY if weeks == "mmwr" else _MONDAY) if step.size % 7 == 0 else times[0]
+    if times[-1] < line.low or times[0] >= line.high:
+        raise line.nothing_wanted()
+    first = line.low if np.isfinite(line.low) else times[0]
+    last = line.high - line.dated if np.isfinite(line.high) else times[-1]
+    axis = regular_axis(times, step, origin, first, last)
+    check_limit("counts", len(axis.start) * len(tally.labels), "the table", "give start= and end=")
+    counts = np.zeros((len(axis.start), len(tally.labels)))
+    np.add.at(counts, axis.row[axis.row >= 0], np.nan_to_num(tally.lower[axis.row >= 0]))
+    if own is None and line.dated and step.days > 1 and axis.end[-1] > times[-1] + 1:
+        notes.add(f"the last case is on {line.show(times[-1])}, so the last interval may be incomplete")
+    return Series(axis.start, axis.end, Tally(tally.labels, counts, counts, np.zeros(counts.shape, bool)))
+
+
+def carried_forward(tally: Tally) -> Tally:
+    """Running totals in which a gap means no new cases."""
+    latest = np.maximum.accumulate(np.where(tally.gap, -1, np.arange(len(tally.gap))[:, None]), axis=0)
+    lower, upper = (
+        np.where(latest < 0, 0.0, np.take_along_axis(each, latest, axis=0))
+        for each in (tally.lower, tally.upper)
+    )
+    return Tally(tally.labels, lower, upper, np.zeros_like(tally.gap))
+
+
+def differenced(line: Timeline, tally: Tally, notes: Notes) -> Series:
+    """New cases between running totals. A total takes in the whole of its day, week or month."""
+    times, step = line.times, line.step()
+    at_end = line.at_end is not False
+    if step is None and not at_end:
+        raise InputError('running totals on uneven dates with marks="start" need interval=')
+    if line.at_end is None and step and line.dated and step.days > 1 and not is_month_end(times).all():
+        notes.warn(
+            "each running total is taken to end on its date; "
+            'give marks="end" to accept this, or marks="start" if the date starts its last interval'
+        )
+    ends = times + line.dated if at_end or step is None else step.shift(times, 1)
+    known = ~np.isnan(tally.lower)
+    running = np.maximum.accumulate(known, axis=0) & np.maximum.accumulate(known[::-1], axis=0)[::-1]
+    # Joining intervals over a missing total keeps every case, which leaving them as missing would not.
+    rows = np.flatnonzero(known.any(axis=1) & (known == running).all(axis=1))
+    if not len(rows):
+        raise InputError("the running totals have no date in common; read one series at a time")
+    if skipped := np.count_nonzero(line.wanted(times[rows[0] : rows[-1]])) - np.count_nonzero(
+        line.wanted(times[rows[:-1]])
+    ):
+        notes.add(f"{skipped:,} dates lack a total, so the intervals around them are joined")
+    totals, ends = tally.rows(rows), ends[rows]
+    opens = step is not None and rows[0] == 0
+    before = np.full((1, len(tally.labels)), 0.0 if opens else np.nan)
+    lower = totals.lower - np.vstack([before, totals.upper[:-1]])
+    upper = totals.upper - np.vstack([before, totals.lower[:-1]])
+    starts = np.append(step.shift(ends[0], -1) if step and opens else ends[0], ends[:-1])
+    wanted = line.wanted(times[rows])[:, None]
+    unplaced = np.isnan(lower) & (totals.upper > 0) & wanted
+    if unplaced.any():
+        notes.warn(
+            f"left out {totals.cases(unplaced)} in first totals, which have no earlier one to start from"
+        )
+    if opens and wanted[0, 0] and len(rows) > 1 and np.any(lower[0] > 0):
+        large = np.any(lower[0] > 10 + 2 * np.nan_to_num(upper[1:4]).max(axis=0))
+        (notes.warn if large else notes.add)(
+            f"the first total ({totals.cases(0)}) is taken as the first interval's count; "
+            "if it holds earlier cases, give a later start="
+        )
+    series = Series(starts, ends, replace(totals, lower=lower, upper=upper, gap=np.zeros_like(totals.gap)))
+    keep = wanted[:, 0] & (ends > starts)
+    if not keep.any():
+        raise line.nothing_wanted() if len(rows) > 1 else InputError("one running total has no difference")
+    return series.take(keep)
+
+
+def looks_cumulative(tally: Tally) -> bool:
+    """Whether most series that change at all hardly ever fall."""
+    rising = moving = 0
+    for column in tally.lower.T:
+        known = column[~np.isnan(column)]
+        rises, falls = np.sum(np.diff(known) > 0), np.sum(np.diff(known) < 0)
+        if rises + falls >= 4:
+            moving += 1
+            rising += bool(falls * 9 <= rises and known[-1] >= 0.9 * known.max())
+    return rising * 2 > moving
