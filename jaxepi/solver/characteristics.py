@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import divide
+from ..compiling import quick_jit
 from ..errors import InputError
 from ..models.network import Network
 from ..models.start import AbstractStart, AlongAge, Spread, Stock
@@ -199,12 +200,12 @@ def retrace(model: Any, start: AbstractStart, times: Any, resolution: Resolution
     return _retrace(model, start, make_plan(Network(model), start, times, finer))
 
 
-@eqx.filter_jit
+@quick_jit
 def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
     problem = Problem(model, start, plan)
     network, system, steps = problem.network, problem.system, plan.resolution.steps
     initial = problem.initial_state()
-    after = jax.lax.collapse(every_step(problem.course(), initial, steps), 0, 2)
+    after, counts = every_step(problem.course(), initial, steps)
     starts, lengths = (each.reshape(-1, _PANEL) for each in problem.schedule.step_times(steps, steps))
     spans = jnp.sum(lengths, 1)
 
@@ -221,9 +222,7 @@ def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
         arrivals = jnp.zeros((len(after), *problem.space.shape, network.columns(compartment)))
         for name, flow in network.flows.items():
             if flow._target == compartment:
-                events = from_lanes(
-                    after[..., system.where["count", name]], network.columns(network.home(name))
-                )
+                events = system.events(counts)[name][..., None]
                 allocation = getattr(flow, "allocation", None)
                 own = events[..., 0] if allocation is None else jnp.sum(events * allocation, -2)
                 arrivals = arrivals + from_lanes(own, network.columns(compartment), -1)
@@ -237,13 +236,12 @@ def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
 
     def rates(row: Any, state: Array) -> tuple[dict, dict]:
         infectious = {name: problem.infectiousness(name, row, state) for name in network.infections()}
-        reads = apply(system.c, state[..., : system.c.shape[-1]])
+        reads = apply(system.c, state)
         return {} if problem.space.shape else problem.inputs.intensities(row, reads), infectious
 
     curves = jax.tree.map(
         lambda values: curve(_FROM_VALUES, values), jax.vmap(jax.vmap(rates))(table, states)
     )
-    totals = jnp.matmul(after[-1], system.totals(), precision="highest")
-    final = {c: from_lanes(totals[..., i], network.columns(c), -1) for i, c in enumerate(network.labels)}
+    final = system.people(after[-1])
     last = jnp.asarray(problem.schedule.knots)[-1]
     return Past(model, start, problem.space, problem.first, last, entries, *curves, final)

@@ -1,7 +1,7 @@
 """Krogstad's fourth-order exponential Runge-Kutta method for `x' = A x + B u(t, C x)`.
 
 The linear part is solved exactly, so stiff hazards, fine cells and diffusion do not limit the step.
-`A` and `B` may have more rows than `A` has columns: those are counters, and a step returns their gain.
+`A` and `B` may have more rows than `A` has columns: those are counters, on which nothing depends.
 """
 
 from collections.abc import Callable
@@ -20,14 +20,17 @@ _TAYLOR_NORM = 2.0
 _SQUARINGS, _MORE_SQUARINGS = 6, (6, 24)
 
 
-def apply(matrix: Float[Array, "... lane a b"], vector: Float[Array, "... group b"]) -> Array:
+def apply(
+    matrix: Float[Array, "... lane a b"], vector: Float[Array, "... group b"], *, transposed: bool = False
+) -> Array:
     """Each group's matrix, or the one that all share, times its vector."""
-    if 0 < matrix.shape[-1] <= 3:  # written out, this fuses with its neighbours
+    if not transposed and 0 < matrix.shape[-1] <= 3:  # written out, this fuses with its neighbours
         first, *others = (matrix[..., j] * vector[..., j : j + 1] for j in range(matrix.shape[-1]))
         return sum(others, first)
+    axes = "ba" if transposed else "ab"
     if matrix.shape[-3] == 1:
-        return jnp.einsum("...ab,...gb->...ga", matrix[..., 0, :, :], vector, precision="highest")
-    return jnp.einsum("...gab,...gb->...ga", matrix, vector, precision="highest")
+        return jnp.einsum(f"...gb,...{axes}->...ga", vector, matrix[..., 0, :, :], precision="highest")
+    return jnp.einsum(f"...gb,...g{axes}->...ga", vector, matrix, precision="highest")
 
 
 def _times(left: Array, right: Array) -> Array:
@@ -59,13 +62,16 @@ def _expm1_twice(matrix: Array, norm: Array) -> tuple[Array, Array]:
 
 
 class Propagator(eqx.Module):
-    """The matrices of one step length."""
+    """The matrices of one step length.
 
-    change: Float[Array, "... lane row row"]  # exp(hA) − I
-    reads: Float[Array, "... lane three_reads row"]  # C at the step's start, middle and end, without inputs
+    A step is linear in the state and in three sums of inputs: the first stage's, the two middle stages'
+    and the last stage's. `change` and `counts` act on these four, joined in that order.
+    """
+
+    change: Float[Array, "... lane state joined"]
+    counts: Float[Array, "... lane counter joined"]
+    reads: Float[Array, "... lane three_reads state"]  # at the step's start, middle and end, without inputs
     stages: tuple[Array, Array, Array, Array]  # how inputs move the read-outs of the later stages
-    weights: tuple[Array, Array, Array]  # how the first, the two middle and the last input move the state
-    states: int = eqx.field(static=True)
 
     def __init__(self, a: Array, b: Array, c: Array, h: Array) -> None:
         (rows, n), k = a.shape[-2:], b.shape[-1]
@@ -81,43 +87,33 @@ class Propagator(eqx.Module):
         def split(values: Array) -> list[Array]:
             return jnp.split(values, [n, n + k, n + 2 * k], -1)
 
-        def wide(values: Array) -> Array:
-            return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, rows - n)])
-
         middle, end = split(_times(c, half)), split(_times(c, full))
-        change, phi1, phi2, phi3 = split(jnp.concatenate([full[..., :n, :], full[..., n + 3 * k :, :]], -2))
-        self.change, self.states = wide(change), n
-        self.reads = wide(jnp.concatenate(jnp.broadcast_arrays(c, c + middle[0], c + end[0]), -2))
+        self.reads = jnp.concatenate(jnp.broadcast_arrays(c, c + middle[0], c + end[0]), -2)
         self.stages = (middle[1], 4 * middle[2], end[1], 2 * end[2])
-        self.weights = (phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2)
+        change, phi1, phi2, phi3 = split(full)
+        weights = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+        joined = jnp.concatenate([change, *weights], -1)
+        self.change, self.counts = joined[..., :n, :], joined[..., n + 3 * k :, :]
 
 
-def advance(
-    propagator: Propagator,
-    x: Array,
-    inputs: Callable[[int, Array], Array],
-    free: tuple[Array, Array] | None = None,
-) -> tuple[Array, tuple[Array, ...]]:
-    """One step from `x`: the new state, and the read-outs of the four stages.
+def stage_inputs(
+    stages: tuple[Array, ...], reads: Array, inputs: Callable[[int, Array], Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
+    """The three sums of inputs of one step, and the read-outs of its four stages.
 
     Args:
+        reads: `Propagator.reads` times the state.
         inputs: `u` from the stage's number and its read-outs. The stages are at 0, ½, ½ and 1.
-        free: `change` and `reads` times `x`, if the caller has a quicker way to them.
     """
-    change, reads = free or (apply(propagator.change, x), apply(propagator.reads, x))
-    count = reads.shape[-1] // 3
-    z1, middle, end = (reads[..., i * count : (i + 1) * count] for i in range(3))
-    a21, a32, a41, a43 = propagator.stages
+    z1, middle, end = jnp.split(reads, 3, -1)
+    a21, a32, a41, a43 = stages
     u1 = inputs(0, z1)
     z2 = middle + apply(a21, u1)
     u2 = inputs(1, z2)
     z3 = z2 + apply(a32, u2 - u1)
     u3 = inputs(2, z3)
     z4 = end + apply(a41, u1) + apply(a43, u3 - u1)
-    u4 = inputs(3, z4)
-    b1, b23, b4 = propagator.weights
-    change = change + apply(b1, u1) + apply(b23, u2 + u3) + apply(b4, u4)
-    return jnp.where(np.arange(x.shape[-1]) < propagator.states, x, 0) + change, (z1, z2, z3, z4)
+    return (u1, u2 + u3, inputs(3, z4)), (z1, z2, z3, z4)
 
 
 class Semilinear(eqx.Module):
@@ -159,6 +155,12 @@ class Krogstad(diffrax.AbstractSolver):
         field, h = getattr(terms, "term", terms).vector_field, t1 - t0
         same = jnp.abs(h - solver_state[0]) <= 8 * jnp.finfo(y0.dtype).eps * jnp.maximum(abs(t0), abs(t1))
         state = jax.lax.cond(same, lambda: solver_state, lambda: self.init(terms, t0, t1, y0, args))
-        y1, _ = advance(state[1], y0, lambda stage, z: field.inputs(t0 + h * (0, 0.5, 0.5, 1)[stage], z))
-        y1 = y1 + jnp.where(np.arange(y0.shape[-1]) < state[1].states, 0, y0)
+        propagator, x = state[1], y0[..., : field.a.shape[-1]]
+
+        def inputs(stage: int, reads: Array) -> Array:
+            return field.inputs(t0 + h * (0, 0.5, 0.5, 1)[stage], reads)
+
+        sums, _ = stage_inputs(propagator.stages, apply(propagator.reads, x), inputs)
+        matrix = jnp.concatenate([propagator.change, propagator.counts], -2)
+        y1 = y0 + apply(matrix, jnp.concatenate([x, *sums], -1))
         return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful

@@ -32,11 +32,11 @@ def count_breaks(profiles: Sequence[AbstractProfile]) -> int:
 
 
 def _bounds(profiles: Sequence[AbstractProfile], reach: Array, lanes: int) -> tuple[Array, Array]:
-    """0, the breaks and the end of the probed ages, and whether the profiles are flat from some age on."""
+    """0, the breaks and the end of the probed ages, and the age from which all profiles are flat."""
     flat = jnp.zeros(lanes)
     for profile in profiles:
         flat = jnp.maximum(flat, profile._flat_after())
-    top = jnp.where((flat > 0) & (flat < reach), flat, reach)
+    top = jnp.where((flat > 0) & (2 * flat < reach), 2 * flat, reach)  # past `flat`, to see a last jump
     breaks = [
         jnp.broadcast_to(each.reshape(-1, each.shape[-1]).T, (each.shape[-1], lanes))
         for profile in profiles
@@ -47,7 +47,7 @@ def _bounds(profiles: Sequence[AbstractProfile], reach: Array, lanes: int) -> tu
     if breaks:
         inner = jnp.concatenate(breaks)
         rows.insert(1, jnp.sort(jnp.where((inner > 0) & (inner < top), inner, top), axis=0))
-    return jnp.concatenate(rows), flat < np.inf
+    return jnp.concatenate(rows), jnp.where(flat > 0, flat, np.inf)
 
 
 def _running_sum(values: Array, *, reverse: bool = False) -> Array:
@@ -87,7 +87,7 @@ def place(
         reach: the greatest age that anybody can have.
     """
     lanes = max(int(np.prod(profile._columns())) for profile in profiles)
-    bounds, flattens = _bounds(profiles, reach, lanes)
+    bounds, flat = _bounds(profiles, reach, lanes)
     stretches = len(bounds) - 1
     later = bounds[1:-1, None] * (bounds[2:, None] / bounds[1:-1, None]) ** _LATER
     ages = jnp.concatenate([bounds[:1], bounds[1] * _FIRST, later.reshape(-1, lanes)])
@@ -115,7 +115,7 @@ def place(
     tiny = 1e-30
     remaining = _running_sum(jnp.sqrt(squares * ages[:-1] ** 2 + tiny), reverse=True)
     # A profile that is flat for now, as at the start of a fit, needs cells for its derivatives.
-    wary = jnp.where(flattens, 1, jnp.exp(-remaining[0] / 0.02))
+    wary = jnp.where(flat < np.inf, ages[:-1] < flat * (1 - 1e-5), jnp.exp(-remaining[0] / 0.02))
     remaining = jnp.log(remaining + 0.1 * wary * occupancy)
 
     threshold = np.log(0.05) - (degree + 2) * jnp.log(jnp.asarray(cells + 1, spans.dtype))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..errors import InputError
 from ..models.network import Network
 from ..models.start import AbstractStart, Spread
-from .blocks import from_lanes, to_lanes
+from .blocks import to_lanes
 from .exponential import Propagator, apply
 from .inputs import Inputs
 from .march import Course
@@ -95,7 +95,7 @@ class Problem:
         inputs = eqx.filter_closure_convert(lambda row, reads: self.inputs(row, reads), row, reads)
         return Course(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
 
-    def initial_state(self) -> Float[Array, "*space lane row"]:
+    def initial_state(self) -> Float[Array, "*space lane state"]:
         network, system = self.network, self.system
         parts: dict[tuple, Array] = {}
         for name, stock in self.stocks.items():
@@ -118,7 +118,7 @@ class Problem:
             return jnp.concatenate(
                 [
                     to_lanes(parts[key], network.lanes) if key in parts else jnp.zeros((*shape, size))
-                    for key, size in system.rows.items()
+                    for key, size in system.states.items()
                 ],
                 -1,
             )
@@ -141,27 +141,18 @@ class Problem:
         return grid.masses(Spread(history, pieces, jnp.zeros(()))).at[..., -1].set(0)
 
     def infectiousness(self, name: str, row: Any, state: Array) -> Float[Array, "*space group"]:
-        reads = apply(self.system.c, state[..., : self.system.c.shape[-1]])
+        reads = apply(self.system.c, state)
 
         def at(reads: Array) -> Array:
             return self.inputs.infectiousness(name, row, reads)
 
         return (jax.vmap(at) if self.space.shape else at)(reads)
 
-    def series(self, start: Array, ends: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        """People at each output and events between outputs, from the totals at the segments' ends."""
-        network, schedule = self.network, self.schedule
-        count = len(network.labels)
-        people = jnp.concatenate([jnp.matmul(start, self.system.totals(), precision="highest")[None], ends])
-        events = ends[..., count:]
+    def series(self, start: Array, ends: Array, counts: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """People at each output and events between outputs, from the segments' ends and counts."""
+        schedule, states = self.schedule, jnp.concatenate([start[None], ends])
         if not schedule.regular:
             outputs = jnp.asarray(schedule.outputs)
             interval = jnp.searchsorted(outputs[1:-1], np.arange(schedule.segments), side="right")
-            people, events = people[outputs], jax.ops.segment_sum(events, interval, len(outputs) - 1, True)
-        return (
-            {c: from_lanes(people[..., i], network.columns(c), -1) for i, c in enumerate(network.labels)},
-            {
-                name: from_lanes(events[..., i], network.columns(network.home(name)), -1)
-                for i, name in enumerate(network.flows)
-            },
-        )
+            states, counts = states[outputs], jax.ops.segment_sum(counts, interval, len(outputs) - 1, True)
+        return self.system.people(states), self.system.events(counts)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..arrays import NON_NEGATIVE, as_float, enforce, is_traced
+from ..compiling import quick_jit
 from ..errors import InputError, unknown
 from ..profiles.clock import Clock
 from .characteristics import Past, retrace
@@ -186,6 +187,6 @@ class Run(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@quick_jit
 def _densities(past: Past, name: str, times: Array, ages: Array) -> Array:
     return jax.lax.map(lambda time: past.density(name, time, ages), times)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import FINITE, as_float, enforce, float_type, is_traced
+from ..compiling import in_transformation
 from ..errors import InputError, JaxepiWarning
 from ..models.base import AbstractModel
 from ..models.network import Network
@@ -61,7 +62,7 @@ def simulate(
         raise InputError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), got {solver!r}")
     network = Network(model)
 
-    if resolution is None and not is_traced((model, start, times)):
+    if resolution is None and not in_transformation(model, start, times):
         try:
             found = choose(model, start, times, tolerance)
         except Traced:

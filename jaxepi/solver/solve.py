@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..compiling import quick_jit
 from ..models.start import AbstractStart
 from .exponential import Semilinear
 from .grid import Grid
@@ -45,10 +45,10 @@ def vector_field(problem: Problem, low: Any = -np.inf, high: Any = np.inf) -> Se
     return Semilinear(problem.linear(), problem.system.b, problem.system.c, inputs)
 
 
-def _foreign_march(problem: Problem, start: Array, foreign: Foreign) -> Array:
+def _foreign_march(problem: Problem, start: Array, foreign: Foreign) -> list[Array]:
     knots = jnp.asarray(problem.schedule.knots)
     margin = 8 * jnp.finfo(knots.dtype).eps * jnp.max(jnp.abs(knots))
-    counters = np.arange(start.shape[-1]) >= problem.system.a.shape[-1]
+    rows, n = problem.system.a.shape[-2:]
     adaptive = isinstance(foreign.solver, diffrax.AbstractAdaptiveSolver)
     floor = jax.lax.stop_gradient(1e-6 * jnp.max(jnp.abs(start)) + 1e-20)
     controller = diffrax.PIDController(foreign.tolerance, foreign.tolerance * floor)
@@ -61,19 +61,19 @@ def _foreign_march(problem: Problem, start: Array, foreign: Foreign) -> Array:
             low,
             high,
             jnp.where(high > low, high - low, 1) / problem.steps,
-            jnp.where(counters, 0, x),
+            jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, rows - n)]),
             stepsize_controller=controller if adaptive else diffrax.ConstantStepSize(),
             max_steps=2**15 if adaptive else problem.plan.resolution.steps + 1,
             throw=False,
         )
         x = jnp.where(solution.result == diffrax.RESULTS.successful, jnp.asarray(solution.ys)[0], np.nan)
-        return x, x
+        return x[..., :n], x
 
     states = jax.lax.scan(segment, start, (knots[:-1], knots[1:]))[1]
-    return jnp.matmul(states, problem.system.totals(), precision="highest")
+    return jnp.split(states, [n], -1)
 
 
-@eqx.filter_jit
+@quick_jit
 def solve(
     model: Any, start: AbstractStart, plan: Plan, first: Array | None = None, foreign: Foreign | None = None
 ) -> Solution:
@@ -81,11 +81,11 @@ def solve(
     problem = Problem(model, start, plan, first)
     state = problem.initial_state()
     if foreign is None:
-        ends = march(problem.course(), state, problem.steps, problem.system.totals())
+        ends, counts = march(problem.course(), state, problem.steps)
     else:
-        ends = _foreign_march(problem, state, foreign)
-    people, events = problem.series(state, ends)
+        ends, counts = _foreign_march(problem, state, foreign)
+    people, events = problem.series(state, ends, counts)
     means = jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1)
-    sound = jnp.isfinite(jnp.sum(ends)) & (jnp.min(means) >= -_UNDERSHOOT * jnp.max(means))
+    sound = jnp.isfinite(jnp.sum(means)) & (jnp.min(means) >= -_UNDERSHOOT * jnp.max(means))
     valid = jnp.asarray(problem.valid)
     return Solution(people, events, valid, valid & sound, dict(problem.system.grids))

@@ -25,7 +25,7 @@ from ..models.flows import Birth, Infection
 from ..models.network import Network
 from ..profiles.base import AbstractProfile
 from ..profiles.rates import OverTime
-from .blocks import Blocks, slices
+from .blocks import Blocks, from_lanes, slices
 from .grid import Grid
 from .space import Space
 
@@ -203,11 +203,16 @@ class System:
                 blocks.add("", key, _per_lane(self.network.diffusion[key[1]]) * np.ones((1, size)))
         return blocks.assemble({"": 1}, self.states)[:, 0]
 
-    def totals(self) -> np.ndarray:
-        """The matrix (row, series) that sums a state into compartments, and then picks out the counters."""
-        keys = [[("people", c), ("cohort", c)] for c in self.network.labels] + [[key] for key in self.counts]
-        matrix = np.zeros((sum(self.rows.values()), len(keys)))
-        for index, parts in enumerate(keys):
-            for key in parts:
+    def people(self, state: Float[Array, "... lane state"]) -> dict[str, Float[Array, "... group"]]:
+        """The people in each compartment."""
+        matrix = np.zeros((sum(self.states.values()), len(self.network.labels)))
+        for index, name in enumerate(self.network.labels):
+            for key in (("people", name), ("cohort", name)):
                 matrix[self.where.get(key, slice(0)), index] = 1
-        return matrix
+        totals = jnp.matmul(state, matrix, precision="highest")
+        return {c: from_lanes(totals[..., i], len(g), -1) for i, (c, g) in enumerate(self.network.labels.items())}
+
+    def events(self, counters: Float[Array, "... lane counter"]) -> dict[str, Float[Array, "... group"]]:
+        """The counters by flow."""
+        columns = {name: self.network.columns(self.network.home(name)) for name in self.network.flows}
+        return {name: from_lanes(counters[..., i], size, -1) for i, (name, size) in enumerate(columns.items())}
