@@ -1,4 +1,6 @@
 # The public interface. Everything else in the package is internal.
+from .analysis.reproduction import next_generation_matrix as next_generation_matrix
+from .analysis.reproduction import r0 as r0
 from .data.cohort import read_cohort as read_cohort
 from .data.contacts import read_contacts as read_contacts
 from .data.counts import read_counts as read_counts

@@ -1,0 +1,1 @@
+"""Thresholds, equilibria and Lyapunov functionals, all derived from a model's flows."""

@@ -1,0 +1,133 @@
+"""Integrals over a stay in one compartment, straight from the profiles' cumulatives.
+
+Within a cell every profile is taken as constant at its exact mean. That is exact for constants and steps,
+keeps the chances of leaving summing to 1, and misses no narrow or singular hazard. Its error is even in
+the width, so Romberg's rule on cells, pairs and fours makes it of sixth order.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import divide, float_type
+from ..models.network import Network
+from ..profiles.base import AbstractProfile
+from ..profiles.function import Function
+
+Role = tuple[str, str]  # a flow, and what the profile is to it
+PEOPLE: Role = ("", "people")  # the weight 1
+
+
+def endless() -> float:
+    """The stand-in for an infinite stay. Unlike infinity, it leaves a product with zero at zero."""
+    return 1e60 if float_type() == np.float64 else 1e18
+
+
+def is_endless(value: Any) -> Any:
+    return value > (1e30 if float_type() == np.float64 else 1e10)
+
+
+def _panels() -> np.ndarray:
+    """Ages in nearly constant ratio, closest over the decades that any unit of time makes likely."""
+    logs, last = [-25.0], 35 if float_type() == np.float64 else 20
+    while logs[-1] < last:
+        logs.append(logs[-1] + min(0.08 * (1 + ((logs[-1] - 2) / 9) ** 4), 0.5))
+    return np.append(0, np.exp(logs))
+
+
+def mesh(profiles: list[AbstractProfile]) -> Float[Array, " age"]:
+    """Rising ages from 0, four equal cells to a panel, with a panel's edge on every break."""
+    edges: Any = _panels()
+    breaks = [each.ravel() for profile in profiles for each in profile._breaks() if each.size]
+    if breaks:
+        edges = jnp.sort(jnp.concatenate([edges, jnp.clip(jnp.concatenate(breaks), 0, edges[-2])]))
+    xp = jnp if breaks else np
+    inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * np.arange(4) / 4
+    return jnp.asarray(xp.append(inner, edges[-1]))
+
+
+def _mean_decay(x: Array) -> Array:
+    """`(1 − exp(−x)) / x` for `x ≥ 0`."""
+    small = x < 1e-3
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    return jnp.where(small, 1 - near / 2 * (1 - near / 3 * (1 - near / 4)), -jnp.expm1(-far) / far)
+
+
+class Stay(NamedTuple):
+    """The profiles of a compartment on a mesh. Without profiles there is no mesh."""
+
+    totals: dict[Role, Float[Array, "age group"]]  # cumulatives; that of PEOPLE is the age
+
+    def integrals(self, constant: Array, weights: Mapping[Role, Any]) -> dict[Role, Float[Array, " group"]]:
+        """The integral of each profile times the share still there, which is `endless` if it diverges.
+
+        People leave at `constant` plus the profiles in `weights`, each times its weight.
+        """
+        if not self.totals:
+            return {PEOPLE: _tail(constant)}
+        cells = len(self.totals[PEOPLE]) - 1
+        rises = {role: _rises(total) for role, total in self.totals.items()}
+        exponent = constant * self.totals[PEOPLE] + sum(w * self.totals[r] for r, w in weights.items())
+        fall = constant * rises[PEOPLE] + sum(w * rises[r] for r, w in weights.items())
+        first = jnp.concatenate([exponent[:-1:step] for step in (1, 2, 4)])
+        falling, cap = fall >= 0, np.log(endless())
+        peak = jnp.where(falling, -first, -first - fall)
+        mean = jnp.exp(jnp.minimum(peak, cap / 2)) * _mean_decay(jnp.where(falling, fall, -fall))
+        rule = np.repeat(np.array([64, -20, 1]) / 45, [cells, cells // 2, cells // 4])[:, None]
+        # Past the mesh the profiles keep their last means. `Partial` never lets its survival reach 0.
+        width, left = rises[PEOPLE][cells - 1], jnp.exp(jnp.minimum(-exponent[-1], cap / 2))
+        beyond = jnp.where(left > 1e-25, left, 0) * _tail(divide(fall[cells - 1], width))
+        found = {}
+        for role, rise in rises.items():
+            value = jnp.sum(rule * rise * mean, 0) + divide(rise[cells - 1], width) * beyond
+            diverges = jnp.any((peak > cap / 2) & (rise > 0), 0) | (value > endless())
+            found[role] = jnp.where(diverges, endless(), value)
+        return found
+
+
+def _tail(rate: Array) -> Array:
+    leaves = rate > 1 / endless()
+    return jnp.where(leaves, 1 / jnp.where(leaves, rate, 1), endless())
+
+
+def _rises(total: Array) -> Array:
+    """The rise of a cumulative over each cell, pair and four; none where it is only rounding."""
+    low = jnp.concatenate([total[:-1:step] for step in (1, 2, 4)])
+    rise = jnp.concatenate([total[step::step] for step in (1, 2, 4)]) - low
+    noise = jnp.abs(rise) < 4 * jnp.finfo(rise.dtype).eps * low
+    return rise - jax.lax.stop_gradient(jnp.where(noise, rise, 0))
+
+
+def stay_in(network: Network, compartment: str) -> Stay:
+    profiles = network.age_profiles(compartment)
+    if not profiles:
+        return Stay({})
+    ages = mesh(list(profiles.values()))
+    nodes = jax.tree.leaves(profiles, lambda node: isinstance(node, Function))
+    if any(isinstance(node, Function) for node in nodes):
+        ages = _within_reach(ages, network, compartment)
+    return Stay({PEOPLE: ages[:, None]} | _cumulatives(profiles, ages))
+
+
+def _cumulatives(profiles: Mapping[Role, AbstractProfile], ages: Array) -> dict[Role, Array]:
+    return {role: profile._along(ages[:, None]) for role, profile in profiles.items()}
+
+
+def _within_reach(ages: Array, network: Network, compartment: str) -> Array:
+    """`ages`, stopped where nobody is left or a user's function overflows, as few are written for 1e15."""
+    profiles, probes = jax.lax.stop_gradient((network.age_profiles(compartment), ages))
+    totals = _cumulatives(profiles, probes)
+    hazard = jnp.zeros((len(ages), 1))
+    for name, flow in network.exits(compartment).items():
+        hazard += totals[name, "rate"] if (name, "rate") in totals else probes[:, None] * flow.rate
+    good = jnp.min(hazard, 1) < 200
+    for total in totals.values():
+        good &= jnp.all(total < endless(), 1)
+    last = probes[jnp.maximum(jnp.sum(jnp.cumsum(~good) == 0) - 1, 8) // 4 * 4 - 4]
+    # The last panel keeps a width, since it gives the means that hold from there on.
+    end = last * (1 + 0.02 * np.clip(np.arange(len(ages)) - len(ages) + 5, 0, 4))
+    return jnp.where(probes < last, ages, end)
