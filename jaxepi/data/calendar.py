@@ -38,7 +38,7 @@ def parse_date(
         if isinstance(text, datetime.datetime):
             text = text.replace(tzinfo=None).isoformat()
         return np.datetime64(text).astype("datetime64[s]")
-    return to_dates(parse_span(text, DateStyle(day_first, weeks), option)[0])[()]
+    return np.datetime64(round(parse_span(text, DateStyle(day_first, weeks), option)[0]) * 86_400, "s")
 
 
 def to_clock(dates: Any, origin: Any, time_unit: Any = "day") -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import is_unknown, key, words
+from .cells import is_total, is_unknown, key, words
 from .dates import DateStyle, read_times
-from .groups import gather, in_order
+from .groups import age_band, gather, in_order
 from .limits import check_limit
 from .messages import Notes, as_list, quoted
 from .numbers import is_missing
@@ -68,6 +68,10 @@ def read_cohort(
         *(each for each in (censored, event, group) if isinstance(each, str)),
     ]
     rows = open_sheet(grid, header, decimal, wanted, notes).where(where)
+    first = rows.column(rows.columns[0])
+    if first.test(is_total)[-1] and first.test(is_total).sum() == 1:
+        notes.add(f"left out the total on {grid.line(rows.rows[-1])}")
+        rows = rows.take(~first.test(is_total))
     durations = _durations(rows, duration, missing, DateStyle(day_first, None, date_format))
     flags, has_flag = _censoring(rows, censored, event, missing)
     cohort = pd.DataFrame({"duration": durations, "censored": flags})
@@ -79,13 +83,15 @@ def read_cohort(
         labels, which = distinct_labels(column, rows, notes)
         parts = {labels[index]: [index] for index in in_order(labels) if not is_unknown(labels[index])}
         parts = parts if groups is None else gather(labels, groups, grid.name, sparse=True)
-        codes = np.full(len(labels), -1)
+        codes, by_age = np.full(len(labels), -1), all(map(age_band, parts))
         for code, (name, part) in enumerate(parts.items()):
             if np.any(codes[part] >= 0):
                 raise InputError(f"the group {quoted(name)} overlaps another in groups=")
             codes[part] = code
         cohort["group"] = pd.Categorical.from_codes(codes[which], pd.Index(list(parts)))
-        lacks["group"] = (codes[which] < 0) & column.test(is_unknown)
+        lacks["group"] = (codes[which] < 0) & column.test(
+            lambda cell: is_unknown(cell) or (by_age and not age_band(cell))
+        )
         keep = (codes[which] >= 0) | lacks["group"]
     for what, lacking in lacks.items():
         if count := np.sum(lacking & keep):
@@ -116,7 +122,7 @@ def _durations(sheet: Sheet, duration: Any, missing: Any, style: DateStyle) -> n
         column = sheet.column(*columns)
         values, upper, _ = sheet.numbers(column, missing, whole=False)
         if np.any(inexact := values < upper):
-            cell = column.index[inexact.argmax()]
+            cell = column.entries[inexact.argmax()]
             raise InputError(
                 f"{column.place(cell)}: {quoted(column.cells[cell])} is not one duration; "
                 "write the time, and mark censoring in a column of its own"
@@ -129,7 +135,7 @@ def _durations(sheet: Sheet, duration: Any, missing: Any, style: DateStyle) -> n
         if known.any():
             dated = column.take(known)
             name = sheet.names[columns[0]] or ""
-            times[known] = read_times(dated.cells, style, name, dated.place).values[dated.index]
+            times[known] = read_times(dated.cells, style, name, dated.place).values[dated.entries]
         values = times[1::2] - times[::2]
     if np.any(negative := values < 0):
         row = int(negative.argmax())
@@ -171,7 +177,7 @@ def _censoring(sheet: Sheet, censored: Any, event: Any, missing: Any) -> tuple[n
     else:
         flags = {**_FLAGS, "censored": option == "censored", "event": option == "event"}
         if np.any(odd := known & column.test(lambda cell: key(cell) not in flags)):
-            cell = column.index[odd.argmax()]
+            cell = column.entries[odd.argmax()]
             raise InputError(
                 f"{column.place(cell)}: {quoted(column.cells[cell])} is neither 1 nor 0; list the codes, as in "
                 f'{option}={{"{name}": [code, ...]}}, or leave such rows out with where='

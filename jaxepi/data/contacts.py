@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import InputError
 from .grid import Grid, grid_of_rows
-from .groups import gather, group_labels
+from .groups import check_spelling, gather, group_labels
 from .matrix import read_matrix
 from .messages import Notes, check_choice, listed
 from .population import read_population
@@ -60,8 +60,7 @@ def read_contacts(
     matrix = matrix.T if transpose else matrix
     people = _people(population)
     names = _names(grid.name, len(matrix), own, labels, people, groups)
-    if grid.guessed_encoding and names and not "".join(own or []).isascii():
-        notes.warn(grid.notes[0])
+    check_spelling(own or [], grid, notes)
     sizes = _sizes(grid.name, len(matrix), names, people)
     if sizes is not None and transpose is None:
         _warn_if_transposed(matrix, sizes, notes)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from . import timeline
 from .cells import is_total, is_unknown, words
 from .dates import DateStyle, Times, is_time, named_units, read_times
-from .groups import in_order
+from .groups import gather, in_order
 from .layout import Layout, Records, find_layout, infer_group, to_records
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted
@@ -113,7 +113,7 @@ def read_counts(
     records = _dated(rows, to_records(rows, shape), style, missing, notes)
     times = _times(whole, shape, records, style)
     line = timeline.make_timeline(times, interval, marks or _marks(rows, shape, notes), start, end)
-    tally = _tally(rows, shape, records, times, missing, gaps, duplicates, notes)
+    tally = _tally(rows, shape, records, times, groups, missing, gaps, duplicates, notes)
     if cumulative is None and not instants and not by_case and timeline.looks_cumulative(tally):
         notes.warn(
             "the counts hardly ever fall; give cumulative=True if they are running totals, or else False"
@@ -134,6 +134,7 @@ def read_counts(
         series = timeline.differenced(line, tally, notes)
     else:
         series = timeline.by_interval(line, tally, gaps == "zero", notes)
+        timeline.remark_on_spacing(line, len(rows.rows) < len(whole.rows) and bool(shape.time), notes)
     tally = _checked(series, line, gaps, bool(cumulative) and not instants, notes)
     first, last = (to_dates(each) if line.dated else each for each in (series.start, series.end))
     labels = None if records.label is None else tuple(tally.labels)
@@ -156,8 +157,6 @@ def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Any, notes
     rest = records.take(other)
     total = rest.time.test(is_total)
     undated = rest.time.test(lambda cell: is_unknown(cell) or str(cell).casefold() in signs)
-    if rest.label is not None:
-        total |= undated & rest.label.test(is_total) & (rest.label.index.max() == 0)
     first = sheet.column(sheet.columns[0]).take(rest.row)
     total |= undated & first.test(is_total)
     if rest.value is None:
@@ -176,7 +175,7 @@ def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Any, notes
     # A count under something that is no date stays, to be refused by name when the dates are read.
     wrong = counted & ~undated & ~total
     if np.any(remark := ~counted & ~undated & ~total & ~np.isin(rest.row, rest.row[wrong])):
-        text = rest.time.cells[rest.time.index[remark][0]]
+        text = rest.time.cells[rest.time.entries[remark][0]]
         notes.add(f"skipped rows with neither date nor count, such as {quoted(text)}")
     keep = ~other
     keep[other] = wrong
@@ -220,6 +219,7 @@ def _tally(
     shape: Layout,
     records: Records,
     times: Times,
+    groups: Any,
     missing: Any,
     gaps: str,
     duplicates: str | None,
@@ -227,7 +227,7 @@ def _tally(
 ) -> Tally:
     """The records by distinct time and label, in order of each."""
     distinct, when = np.unique(times.values, return_inverse=True)
-    when = when[records.time.index]
+    when = when[records.time.entries]
     labels, which = [""], np.zeros(len(when), int)
     if records.label is not None:
         check_limit(
@@ -245,8 +245,12 @@ def _tally(
             label = f" and {quoted(labels[which[index]])}" if labels[which[index]] else ""
             return show_time(distinct[when[index]], times.dated) + label
 
-        # Rows without a group are only reported, so they may repeat.
-        keep = np.array([records.label is not None and is_unknown(each) for each in labels])[which]
+        # Rows that no group takes are only reported, so they may repeat.
+        spare = np.array([records.label is not None and is_unknown(each) for each in labels])
+        if groups is not None and records.label is not None:
+            parts = gather(labels, groups, sheet.grid.name, gaps == "zero").values()
+            spare = ~np.isin(np.arange(len(labels)), [index for part in parts for index in part])
+        keep = spare[which]
         rest = np.flatnonzero(~keep)
         keep[rest] = settle_duplicates(
             sheet, records.row[rest], cell[rest], duplicates, used, describe, notes
@@ -315,18 +319,5 @@ def _checked(
         notes.warn(
             f"counts such as {fractions[0]:g} are not whole; check that value= is no rate, and decimal="
         )
-    if line.dated and len(series.start) > 3:
-        _warn_of_strays(line, notes)
+    timeline.warn_of_strays(line, notes)
     return tally
-
-
-def _warn_of_strays(line: timeline.Timeline, notes: Notes) -> None:
-    """A mistyped year leaves one date far from all the others."""
-    times = line.times[line.wanted(line.times)]
-    if len(times) > 4:
-        spacing = np.diff(times)
-        for index in (0, -1):
-            if spacing[index] > max(300, 2 * (spacing.sum() - spacing[index])):
-                notes.warn(
-                    f"{line.show(times[index])} is far from every other date; correct it, or give start= and end="
-                )

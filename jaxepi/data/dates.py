@@ -61,7 +61,7 @@ def named_units(name: object) -> set[str]:
 
 def plain_number(cell: Cell) -> float | None:
     """The value of a time such as `12`, `0,5` or `day 3`."""
-    if isinstance(cell, float):
+    if not isinstance(cell, str):
         return cell if np.isfinite(cell) else None
     if len(cell) < 40 and _NUMBER.fullmatch(cell):
         return float(cell.replace(",", "."))

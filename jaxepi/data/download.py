@@ -29,11 +29,12 @@ def download(url: str, sha256: str) -> Path:
 
     import pooch
 
-    def fetch(address: str, target: Any, owner: Any, check_only: bool = False) -> None:
-        with open(target, "w+b") as file:
-            pooch.HTTPDownloader(timeout=60, chunk_size=1 << 16)(address, _Limited(file, name), owner)
-        _verify(Path(target), expected, f"{name}, downloaded from {url},")
+    def fetch(fname: str, action: Any, pooch: Any, *, check_only: bool | None = None) -> None:
+        with open(action, "w+b") as file:
+            over_http(fname, _Limited(file, name), pooch)
+        _verify(Path(action), expected, f"{name}, downloaded from {url},")
 
+    over_http: Any = pooch.HTTPDownloader(timeout=60, chunk_size=1 << 16)
     # A folder per checksum lets two versions of a file keep the same name.
     cache = Path(os.environ.get("JAXEPI_CACHE") or pooch.os_cache("jaxepi")).expanduser() / expected[:16]
     logger = pooch.get_logger()

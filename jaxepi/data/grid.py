@@ -36,7 +36,7 @@ class Grid:
     def row(self, index: int) -> list[Cell]:
         return [self.cells[code] for code in self.codes[index]]
 
-    def line(self, index: int) -> str:
+    def line(self, index: Any) -> str:
         return f"{'line' if self.delimiter else 'row'} {self.lines[index]}"
 
 

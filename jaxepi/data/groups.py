@@ -7,9 +7,10 @@ from itertools import pairwise
 from typing import Any
 
 from ..errors import InputError, unknown
-from .cells import is_total, key, plain
+from .cells import is_total, key, plain, unaccented
+from .grid import Grid
 from .limits import check_limit
-from .messages import as_list, listed, quoted
+from .messages import Notes, as_list, listed, quoted
 
 # The first age in a band and the first beyond it.
 Band = tuple[float, float]
@@ -37,6 +38,8 @@ _FORMS: list[tuple[str, Any]] = [
 def age_band(label: object) -> Band | None:
     """The ages in a label such as `7`, `00-14`, `15 to 59 years`, `[5,10)`, `<1` or `60+`."""
     text = " ".join(_AGE_WORDS.sub(" ", plain(str(label)).replace("_", " ")).split())
+    if re.fullmatch(r"\d([.,]\d+)?e[+-]?0?[0-2]", text):
+        text = f"{float(text.replace(',', '.')):f}"
     for form, band in _FORMS:
         if match := re.fullmatch(form, text):
             low, high = band(*(int(each) for each in match.groups() if each is not None))
@@ -65,6 +68,28 @@ def in_order(labels: Sequence[str]) -> list[int]:
         return bands[index] or (math.inf, 0), [int(each) if i % 2 else each for i, each in enumerate(parts)]
 
     return sorted(range(len(labels)), key=rank)
+
+
+def check_spelling(labels: Sequence[str], grid: Grid, notes: Notes) -> None:
+    """Speak up about labels that a guessed code page may have garbled, or that differ only by a slip."""
+    odd = [each for each in labels if not each.isascii()] if grid.guessed_encoding else []
+    if garbled := [each for each in odd if re.search(r"[^\x00-\x7f]{3}|[\x80-\x9f]", each)]:
+        raise InputError(
+            f"{grid.name} is not in UTF-8 or a Western code page, in which a label reads {quoted(garbled[0])}; "
+            'give its encoding=, such as "cp1251", "gbk" or "cp932"'
+        )
+    if odd:
+        notes.warn(
+            f"the text was read as {grid.guessed_encoding}; give encoding= if {quoted(odd[0])} is wrong"
+        )
+    seen: dict[str, str] = {}
+    for label in labels:
+        first = seen.setdefault(unaccented(key(label)).rstrip(".*"), label)
+        if first != label and first.strip(".*"):
+            notes.warn(
+                f"{listed([first, label])} are read as two groups; join them with groups={{name: [...]}}"
+            )
+            return
 
 
 def group_labels(groups: Any, option: str = "groups") -> list[str]:

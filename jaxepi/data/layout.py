@@ -113,7 +113,7 @@ def infer_group(sheet: Sheet, layout: Layout, notes: Notes) -> Layout:
 
 
 def _is_date(cell: Cell) -> bool:
-    return not (is_number(cell) and str(cell).count(".") < 2) and spell(str(cell)) is not None
+    return not is_number(cell) and spell(str(cell)) is not None
 
 
 def _date_headings(sheet: Sheet, style: DateStyle) -> list[int]:
@@ -239,13 +239,16 @@ def _value_columns(
         for each in _text_columns(sheet, rest)
         if each not in timelike and len(sheet.column(each).cells) > 1
     ]
+    dated = ~sheet.column(times[0]).test(lambda cell: is_unknown(cell) or is_total(cell))
+    rows = pd.DataFrame(sheet.grid.codes[sheet.rows[dated]])
+    repeated = rows.duplicated(times).sum() > (rows.duplicated().sum() if counts else 0)
     if label is None and kind != "long":
         if groups is not None and counts and not named:
             names = [sheet.names[each] or "" for each in counts]
             if _holds_groups(names, groups):
                 parts = gather(names, groups, sheet.grid.name).values()
                 return "wide", sorted({counts[index] for part in parts for index in part})
-        if counts and (kind == "wide" or (len(counts) > 1 and not varied and not personal)):
+        if counts and (kind == "wide" or (len(counts) > 1 and not (varied or personal or repeated))):
             return "wide", counts
     chosen = named if len(named) == 1 else [each for each in counts if not np.isnan(shares[each])] or counts
     if len(chosen) == 1 and chosen[0] not in personal:
@@ -254,7 +257,6 @@ def _value_columns(
     digits = any(
         sheet.share(each, lambda cell: str(cell)[0].isdigit() and not age_band(cell)) > 0 for each in rest
     )
-    repeated = pd.DataFrame(sheet.grid.codes[np.ix_(sheet.rows, times)]).duplicated().any()
     if not counts and kind is None and repeated and not digits:
         notes.warn('found no column of counts, so each row is taken as one case; layout="line_list" says so')
         return "line_list", []
@@ -320,14 +322,14 @@ def time_column(sheet: Sheet, columns: list[int]) -> Column:
     pieces = [sheet.column(each) for each in (*years, *parts)]
     index = np.zeros(len(sheet.rows), np.int64)
     for piece in pieces:
-        index = pd.factorize(index * len(piece.cells) + piece.index)[0]
+        index = pd.factorize(index * len(piece.cells) + piece.entries)[0]
     first = np.unique(index, return_index=True)[1]
     quarter = len(parts) == 1 and bool({"quarter", "quartal", "q"} & set(words(sheet.names[parts[0]])))
     if len(parts) == 1 and not quarter and not units[0] & {"week", "month"} and "day" in units[0]:
         raise InputError(f"time= names {sheet.titles(columns)}, which lack a month")
 
     def joined(row: int) -> str:
-        cells = [piece.cells[piece.index[row]] for piece in pieces]
+        cells = [piece.cells[piece.entries[row]] for piece in pieces]
         if any(map(is_total, cells)):
             return "total"
         if any(map(is_unknown, cells)):
@@ -347,7 +349,7 @@ def to_records(sheet: Sheet, layout: Layout) -> Records:
     row = np.repeat(np.arange(len(sheet.rows), dtype=np.int32), repeat)
 
     def by_row(column: Column) -> Column:
-        return column._replace(index=column.index[row])
+        return column._replace(entries=column.entries[row])
 
     def by_column(cells: list[Cell]) -> Column:
         return Column(

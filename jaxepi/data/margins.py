@@ -8,11 +8,12 @@ import numpy as np
 from ..errors import InputError
 from .cells import Cell, is_unknown, key
 from .grid import Grid
+from .groups import age_band
 from .numbers import is_count, is_missing, is_number
 from .spelling import spell
 
 _REMARK = re.compile(
-    r"[*#†‡¹²³©]|//|[(\[]?\w[)\]] \w\w|[^\W\d][^:]*:( |$)"
+    r"[*#†‡¹²³©]|//|```|[(\[]?\w[)\]] \w\w|[^\W\d][^:]*:( |$)"
     r"|(foot)?notes?\b|sources?\b|quelle\b|stand\b|generated|exported|downloaded|(last )?updated|data as of",
     re.IGNORECASE,
 )
@@ -93,7 +94,7 @@ def _guess_header(grid: Grid, rows: list[list[Cell]]) -> tuple[int | None, int]:
             not (value[index, each] or is_missing(cell) or is_unknown(cell) or is_count(cell))
             for each, cell in enumerate(row)
         ]
-        remark = _is_remark(row)
+        remark = is_remark(row)
         if (
             value[index].any()
             and not np.any(numeric & text)
@@ -109,7 +110,17 @@ def _guess_header(grid: Grid, rows: list[list[Cell]]) -> tuple[int | None, int]:
         if covers and any(text):
             signs = any(cell != "" and (is_missing(cell) or is_unknown(cell)) for cell in row)
             units = str(row[used[-1]]).startswith(("(", "[", "#"))
-            if not value[index].any() and (strong is None or not (signs or units)):
+            # A row of data whose numbers are damaged ("about 12") must not pass for the header.
+            damaged = any(
+                re.search(r"\d|^-?inf$", str(row[each]), re.IGNORECASE) and not age_band(row[each])
+                for each in np.flatnonzero(numeric)
+            )
+            after_title = strong is None or (
+                filled[strong].sum() < filled[index].sum() or is_remark(rows[strong])
+            )
+            if not value[index].any() and (
+                after_title or not (signs or units or damaged or age_band(row[0]))
+            ):
                 strong = index
             elif not remark:
                 weak = index
@@ -132,7 +143,8 @@ def _after_break(grid: Grid, index: int, value: np.ndarray, full: np.ndarray) ->
     )
 
 
-def _is_remark(row: Sequence[Cell]) -> bool:
+def is_remark(row: Sequence[Cell]) -> bool:
+    """Whether a row starts as notes do: `* provisional`, `Source: ...`."""
     first = next(str(cell) for cell in row if cell != "")
     return bool(_REMARK.match(first)) and not _is_value(first) and not is_missing(first)
 
@@ -147,10 +159,10 @@ def find_footnotes(grid: Grid, first: int) -> int:
     while end > max(first + 1, len(grid.codes) - 100):
         row = grid.row(end - 1)
         cells = [str(cell) for cell in row if cell != ""]
-        if _is_value(cells[0]) or not re.search(r"[^\W\d]|^[-=_*]{3}", cells[0]):
+        if _is_value(cells[0]) or not re.search(r"[^\W\d]|^[-=_*`]{3}", cells[0]):
             break
         numbers = any(is_count(cell) for cell in cells[1:])
-        remark = _is_remark(row) and not _is_remark(model)
+        remark = is_remark(row) and not is_remark(model)
         sentence = len(cells[0].split()) > 3 and len(str(model[lead]).split()) <= 3
         apart = grid.lines[end - 1] > grid.lines[end - 2] + 1 and grid.lines[end - 1] < 2 * (end - 1)
         short = grid.delimiter is not None and grid.widths[end - 1] < grid.widths[first]

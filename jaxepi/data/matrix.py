@@ -27,6 +27,7 @@ def read_matrix(grid: Grid, header: int | None, decimal: str | None, notes: Note
     rows = _table_rows(grid, header)
     columns = np.flatnonzero(grid.codes[rows].any(axis=0))
     check_limit("groups", len(columns) - 2, grid.name)
+    rows, columns = _without_asides(grid, rows, columns, notes)
     top = [grid.cells[code] for code in grid.codes[rows[0], columns]]
     if (
         len(rows) > 1
@@ -101,6 +102,37 @@ def _table_rows(grid: Grid, header: int | None) -> np.ndarray:
     lone = (filled[rows] == 1) & (filled[rows].max() > 2)
     lone[lone] = [not any(map(is_number, grid.row(row))) for row in rows[lone]]
     return rows[~lone]
+
+
+def _without_asides(
+    grid: Grid, rows: np.ndarray, columns: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows without one of units, and the columns without remarks and with the labels first."""
+    if len(rows) < 3:
+        return rows, columns
+
+    def is_text(codes: np.ndarray) -> bool:
+        cells = [grid.cells[code] for code in codes[:50]]
+        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+
+    if is_text(grid.codes[rows[0], columns]) and is_text(grid.codes[rows[1], columns]):
+        body = {key(grid.cells[code]) for code in grid.codes[rows[2:], columns[0]]}
+        upper, lower = (len(body & {key(cell) for cell in grid.row(row)}) for row in rows[:2])
+        notes.add(f"skipped {grid.line(rows[int(upper >= lower)])}, which holds no numbers")
+        rows = np.delete(rows, int(upper >= lower))
+    headings = {key(cell) for cell in grid.row(rows[0])}
+    text = [each for each in columns if is_text(grid.codes[rows[1:], each])]
+    if not text or len(text) == len(columns):
+        return rows, columns
+    shared = [
+        len(headings & {key(grid.cells[code]) for code in grid.codes[rows[1:], each]} - {""}) for each in text
+    ]
+    side = [text[int(np.argmax(shared))]] if max(shared) or text[0] == columns[0] else []
+    if len(text) > len(side):
+        notes.add(
+            f"skipped column {next(each for each in text if each not in side) + 1}, which holds no numbers"
+        )
+    return rows, np.array([*side, *(each for each in columns if each not in text)])
 
 
 def _margins(grid: Grid, top: list[Cell], side: list[Cell], header: int | None) -> tuple[int, int]:

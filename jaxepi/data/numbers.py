@@ -40,7 +40,14 @@ def _bare(cell: str) -> str:
 
 def is_number(cell: Cell) -> bool:
     """Whether `cell` is one number, in any convention."""
-    return isinstance(cell, float) or (len(cell) < 400 and bool(_NUMBER.fullmatch(_bare(cell))))
+    if not isinstance(cell, str) or cell.isdecimal():
+        return True
+    text = _bare(cell)
+    return (
+        len(text) < 400
+        and bool(_NUMBER.fullmatch(text))
+        and any(_value(text, mark) is not None for mark in ".,")
+    )
 
 
 def is_count(cell: Cell) -> bool:
@@ -134,7 +141,7 @@ def read_numbers(
     for index, cell in enumerate(cells):
         if signs and key(cell) in signs:
             continue
-        if isinstance(cell, float) or cell.isdecimal():
+        if not isinstance(cell, str) or cell.isdecimal():
             lower[index] = float(cell)
         elif _GAP.fullmatch(text := _bare(cell)):
             gap[index] = True

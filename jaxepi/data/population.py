@@ -67,7 +67,7 @@ def read_population(
         notes.warn(f"left out {amount(lost, lost, 'person')} with no known group")
     needed = np.repeat(np.isin(which, [index for part in chosen.values() for index in part]) & keep, parts)
     if np.any(wrong := needed & ~((people.lower == people.upper) & (people.lower >= 0))):
-        cell = sizes.index[wrong.argmax()]
+        cell = int(sizes.entries[wrong.argmax()])
         raise InputError(f"{sizes.place(cell)}: {quoted(sizes.cells[cell])} is not a number of people")
     tally = tally.summed(chosen)
     if groups is None and all(age_bands(tally.labels)):

@@ -10,26 +10,26 @@ import pandas as pd
 from ..errors import InputError, unknown
 from .cells import Cell, key, to_cell, unaccented
 from .grid import Grid
-from .margins import find_footnotes, find_header
+from .margins import find_footnotes, find_header, is_remark
 from .messages import Notes, as_list, listed, quoted
 from .numbers import Numbers, is_missing, is_number, read_numbers
 
 
 class Column(NamedTuple):
-    """Entry i is `cells[index[i]]`, and `place(k)` says where `cells[k]` is first seen."""
+    """Entry i is `cells[entries[i]]`, and `place(k)` says where `cells[k]` is first seen."""
 
     cells: list[Cell]
-    index: np.ndarray
+    entries: np.ndarray
     place: Callable[[int], str]
 
     def take(self, keep: np.ndarray) -> "Column":
         """Some of the entries, without the cells that only the others use."""
-        index, used = pd.factorize(self.index[keep])
-        return Column([self.cells[each] for each in used], index, lambda k: self.place(used[k]))
+        index, used = pd.factorize(self.entries[keep])
+        return Column([self.cells[each] for each in used], index, lambda k: self.place(int(used[k])))
 
     def test(self, holds: Callable[[Cell], bool]) -> np.ndarray:
         """Whether something holds of each entry, asked once for each distinct cell."""
-        return np.array([holds(cell) for cell in self.cells], bool)[self.index]
+        return np.array([holds(cell) for cell in self.cells], bool)[self.entries]
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,16 @@ class Sheet:
         guess = self.grid.guessed_encoding
         return f" (read as {guess}; give encoding= if that is wrong)" if guess else ""
 
-    def place(self, row: int, column: int | None = None) -> str:
+    def place(self, row: Any, column: int | None = None) -> str:
         within = "" if column is None else f", column {quoted(self.names[column])}"
         return f"{self.grid.name}, {self.grid.line(self.rows[row])}{within}"
 
+    def codes(self, columns: Sequence[int]) -> np.ndarray:
+        return self.grid.codes[self.rows[:, None], list(columns)]
+
     def column(self, *columns: int) -> Column:
         """The cells of one column, or of several, row after row."""
-        index, used = pd.factorize(self.grid.codes[np.ix_(self.rows, columns)].ravel())
+        index, used = pd.factorize(self.codes(columns).ravel())
 
         def place(k: int) -> str:
             row, position = divmod(int(np.argmax(index == k)), len(columns))
@@ -104,7 +107,7 @@ class Sheet:
         """The entries of `column` as numbers."""
         signs = as_list("missing", missing)
         read = read_numbers(column.cells, self.grid, column.place, self.decimal, signs, whole)
-        return Numbers(*(each[column.index] for each in read))
+        return Numbers(*(each[column.entries] for each in read))
 
     def take(self, keep: np.ndarray) -> "Sheet":
         return replace(self, rows=self.rows[keep])
@@ -150,7 +153,7 @@ class Sheet:
                 error = unknown("value", value, column.cells[:5000], "that column")
                 raise InputError(f"{option}: {error}{self.encoding_hint()}")
             found |= same
-        return found[column.index]
+        return found[column.entries]
 
 
 def _as_float(text: str) -> float | None:
@@ -183,9 +186,9 @@ def open_sheet(
         width = int(grid.widths[first if top is None else top])
         if top is not None and _has_row_names(grid, rows, width):
             titles, width = ["", *titles[:-1]], width + 1
-        if top is not None and np.any(excess := codes[:, width:].any(axis=1)):
+        if top is not None and (excess := np.flatnonzero(codes[:, width:].any(axis=1))).size:
             raise InputError(
-                f"{grid.name}, {grid.line(rows[excess.argmax()])} has more cells than the {width} names on "
+                f"{grid.name}, {grid.line(rows[excess[0]])} has more cells than the {width} names on "
                 f"{grid.line(top)}; put quotes round cells that hold {grid.delimiter!r}, or give header= or "
                 "delimiter="
             )
@@ -199,7 +202,14 @@ def open_sheet(
     for text in grid.notes:
         notes.add(text)
     if skipped := first if top is None else top:
-        notes.add(f"skipped {skipped} title row{'s' * (skipped > 1)}")
+        above = grid.row(skipped - 1)
+        full = np.count_nonzero(grid.codes[skipped - 1]) >= max(used.sum(), 2) and not is_remark(above)
+        doubtful = (
+            full and header is None and not any(wanted) and grid.lines[skipped] == grid.lines[skipped - 1] + 1
+        )
+        (notes.warn if doubtful else notes.add)(
+            f"skipped everything above {grid.line(skipped)} as a title; give header= if that is wrong"
+        )
     if end < len(grid.codes):
         text = next(cell for cell in grid.row(end) if cell != "")
         notes.add(f"skipped the footnotes from {grid.line(end)}: {quoted(text)}")

@@ -32,7 +32,7 @@ def to_dates(days: Any) -> np.ndarray:
     return np.round(np.asarray(days, float) * 86_400).astype("timedelta64[s]") + np.datetime64(0, "s")
 
 
-def show_time(time: float, dated: bool) -> str:
+def show_time(time: Any, dated: bool) -> str:
     """One point of the axis, for a message."""
     return str(to_dates(time)).removesuffix("T00:00:00") if dated else f"{time:g}"
 
@@ -81,7 +81,7 @@ def parse_step(value: Any, option: str, dated: bool = True) -> Step:
     """A length such as `"week"`, `"2 weeks"`, a timedelta or a number (of days, where there are dates)."""
     step = None
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        step = Step(float(pd.Timedelta(value) / pd.Timedelta(days=1)))
+        step = None if pd.isna(value) else _of_timedelta(np.timedelta64(value))
     elif isinstance(value, Real) and not isinstance(value, bool):
         if 1e-9 <= float(value) <= (1e6 if dated else 1e15):
             return Step(float(value))
@@ -97,6 +97,12 @@ def parse_step(value: Any, option: str, dated: bool = True) -> Step:
     if not dated:
         raise InputError(f"{option}={value!r} needs dates, but the times are plain numbers; give a number")
     return step
+
+
+def _of_timedelta(length: np.timedelta64) -> Step:
+    if np.datetime_data(length.dtype)[0] in ("M", "Y"):
+        return Step(float(length / np.timedelta64(1, "M")), months=True)
+    return Step(float(length / _DAY))
 
 
 def infer_step(times: np.ndarray, dated: bool, gaps: bool) -> Step | None:

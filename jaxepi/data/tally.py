@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import InputError
 from .cells import is_total, key
-from .groups import gather
+from .groups import age_band, check_spelling, gather
 from .limits import check_limit
 from .messages import Notes, amount, listed, quoted
 from .sheet import Column, Sheet
@@ -56,15 +56,13 @@ class Tally:
 def distinct_labels(column: Column, sheet: Sheet, notes: Notes) -> tuple[list[str], np.ndarray]:
     """The labels of a column and each entry's position among them. `North` and `north ` are one label."""
     index, _ = pd.factorize(np.array([key(cell) for cell in column.cells], object))
-    frequency = np.bincount(column.index, minlength=len(column.cells))
+    frequency = np.bincount(column.entries, minlength=len(column.cells))
     spellings = [" ".join(str(cell).split()) for cell in column.cells]
     labels = [""] * (index.max() + 1)
     for each in sorted(range(len(index)), key=lambda i: (-frequency[i], spellings[i]), reverse=True):
         labels[index[each]] = spellings[each]
-    odd = [each for each in labels if not each.isascii()]
-    if odd and sheet.grid.guessed_encoding:
-        notes.warn(f"labels such as {quoted(odd[0])} rest on a guess{sheet.encoding_hint()}")
-    return labels, index[column.index]
+    check_spelling(labels, sheet.grid, notes)
+    return labels, index[column.entries]
 
 
 def settle_duplicates(
@@ -120,7 +118,7 @@ def warn_of_summed_totals(
         if each in used:
             continue
         column = sheet.column(each)
-        sums = np.bincount(column.index[row[shared]], values[shared], len(column.cells))
+        sums = np.bincount(column.entries[row[shared]], values[shared], len(column.cells))
         if np.count_nonzero(sums) < 2:
             continue
         suspects = [k for k in np.flatnonzero(sums)[:5000] if is_total(column.cells[k])]
@@ -204,8 +202,12 @@ def choose_groups(
             f"{quoted(labels[index or 0])} looks like a total of the other groups, which counts them twice; "
             "leave it out of groups="
         )
-    if others := [labels[index] for index in parts if index not in taken and index not in totals]:
-        notes.add(f"groups= leaves out {listed(others)}")
+    others = [index for index in parts if index not in taken and index not in totals]
+    if others:
+        notes.add(f"groups= leaves out {listed(labels[index] for index in others)}")
+    if all(map(age_band, chosen)) and not named:
+        # Among ages, a label that is no age is as good as none.
+        unknown = unknown + [index for index in others if not age_band(labels[index])]
     return chosen, [index for index in unknown if index not in taken]
 
 

@@ -31,13 +31,15 @@ def read_text(name: str, data: bytes, encoding: str | None, delimiter: str | Non
         with io.TextIOWrapper(io.BytesIO(data), encoding) as text:
             sample = text.read(_SAMPLE)
             if re.search(r"[\x00-\x08]", sample.rstrip("\x00")):
-                raise InputError(f"{name} is not text or an xlsx workbook; save it as CSV or xlsx")
+                raise InputError(
+                    f"{name} holds NUL or other control bytes, so is not text; save it as CSV or xlsx"
+                )
             if re.match(r"\s*(<!doctype|<html|<\?xml|[\[{]\s*[\[{\"])", sample, re.IGNORECASE):
                 raise InputError(f"{name} holds a web page, XML or JSON, not a table; save it as CSV or xlsx")
             declared = re.match(r'\ufeff?"?sep=(.)"?[,;\t]*\n', sample, re.IGNORECASE)
             delimiter = _checked(delimiter) or (declared[1] if declared else _sniff(sample))
             text.seek(0)
-            grid = grid_of_rows(name, _rows(name, text, delimiter, skip_first=bool(declared)))
+            grid = grid_of_rows(name, _rows(name, text, str(delimiter), skip_first=bool(declared)))
     except UnicodeError:
         raise InputError(
             f"{name} is not valid {encoding} text; give its encoding=, or fetch it again"
@@ -82,9 +84,22 @@ def _encoding(name: str, data: bytes, given: str | None) -> tuple[str, bool]:
             for start in range(0, len(data), _SAMPLE):
                 decoder.decode(data[start : start + _SAMPLE], final=start + _SAMPLE >= len(data))
         except UnicodeDecodeError:
+            if encoding == "utf-8":
+                _check_not_damaged(name, data[:_SAMPLE])
             continue
         return encoding, encoding != "utf-8"
     return "latin-1", True
+
+
+def _check_not_damaged(name: str, sample: bytes) -> None:
+    """Refuse UTF-8 with a few bad bytes, all of whose accents a code page would garble."""
+    text = sample.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    if 0 < bad <= len(re.findall("[\xa0-\u017f\u2010-\u2030]", text)):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"{name}, line {line}: a byte is not UTF-8 as the rest is; retype it, or give encoding="
+        )
 
 
 def _checked(delimiter: str | None) -> str | None:

@@ -139,6 +139,35 @@ def by_interval(line: Timeline, tally: Tally, zero_gaps: bool, notes: Notes) -> 
     return line.window(Series(axis.start, axis.end, tally.rows(source)), by_end)
 
 
+def remark_on_spacing(line: Timeline, filtered: bool, notes: Notes) -> None:
+    """Say so where the interval rests on little, or the weekday suggests that dates are ends."""
+    step = line.step()
+    if step is None or line.unit is not None or not line.dated:
+        return
+    few = len(line.times) == 1 or (
+        filtered and len(line.times) < 5 and step.days not in (1, 7) and not step.months
+    )
+    if few and line.interval is None:
+        notes.warn(f"there are too few dates to be sure that a row covers {step.days:g} days; give interval=")
+    weekday = (line.times[0] - _MONDAY) % 7
+    if line.at_end is None and step == Step(7) and weekday >= 5:
+        (notes.warn if weekday == 5 else notes.add)(
+            f"the dates are {'Saturdays' if weekday == 5 else 'Sundays'} and are taken to start their weeks; "
+            'give marks="end" if they end them, or marks="start"'
+        )
+
+
+def warn_of_strays(line: Timeline, notes: Notes) -> None:
+    """A mistyped year leaves one date far from all the others."""
+    times = line.times[line.wanted(line.times)]
+    spacing = np.diff(times)
+    for index in (0, -1) if line.dated and len(times) > 4 else ():
+        if spacing[index] > max(300, 2 * (spacing.sum() - spacing[index])):
+            notes.warn(
+                f"{line.show(times[index])} is far from the other dates; correct it, or give start= and end="
+            )
+
+
 def binned(line: Timeline, tally: Tally, weeks: str | None, notes: Notes) -> Series:
     """Cases counted into even intervals, of a day unless their dates are coarser or `interval=` says so."""
     if line.until_next:

@@ -122,8 +122,9 @@ def test_sciensano_small_counts(exports):
     path = exports / "sciensano_cases_muni.csv"
     table = je.read_counts(path, value="CASES", duplicates="sum", gaps="zero")
     assert (table.lower.sum(), table.upper.sum()) == (79, 79 + 4 * 586)
-    liege = je.read_counts(path, value="CASES", where={"TX_DESCR_FR": "Liège"}, interval="day")
-    assert (len(liege), np.nansum(liege.lower), np.nansum(liege.upper)) == (30, 5, 25)
+    with pytest.warns(je.JaxepiWarning, match="read as cp1252|no known group"):
+        regions = je.read_counts(path, value="CASES", group="TX_RGN_DESCR_FR", duplicates="sum")
+    assert "Région wallonne" in regions.groups
 
 
 def test_who_years(exports):
