@@ -4,17 +4,21 @@ import math
 
 import numpy as np
 
+from ..models.network import Network
 from .solve import Solution
 from .space import Space
 
-Series = list[np.ndarray]  # one array (time, series) for each kind: people, events and, in space, densities
+Series = list[np.ndarray]  # one array (time, series) for each kind of series
 
 
-def series_of(solution: Solution, space: Space) -> Series:
-    kinds = [
-        np.concatenate([np.asarray(v) for v in part.values()], -1)
-        for part in (solution.people, solution.events)
-    ]
+def series_of(solution: Solution, network: Network, space: Space) -> Series:
+    """People; flows between compartments; births and deaths, which can dwarf them; densities in space."""
+    events = {name: np.asarray(values) for name, values in solution.events.items()}
+    inner = [name for name, flow in network.flows.items() if flow._sources and flow._target]
+    people = np.concatenate([np.asarray(values) for values in solution.people.values()], -1)
+    kinds = [people, np.concatenate(list(events.values()), -1)]
+    if inner:
+        kinds.append(np.concatenate([events[name] for name in inner], -1))
     if not space.shape:
         return kinds
     samples = np.ones((1, 1))
@@ -22,8 +26,8 @@ def series_of(solution: Solution, space: Space) -> Series:
         positions = np.linspace(0, 1, 33 if len(space.points) == 1 else 13)
         samples = np.kron(samples, np.cos(np.pi * np.outer(positions, np.arange(count))))
     # The start is left out of the densities: it is the user's own input, and need not be smooth.
-    densities = np.matmul(samples, kinds[0][1:])
-    return [kinds[0][:, 0], kinds[1][:, 0], densities.reshape(-1, densities.shape[-1])]
+    densities = np.matmul(samples, people[1:])
+    return [*(kind[:, 0] for kind in kinds), densities.reshape(-1, densities.shape[-1])]
 
 
 def distance(first: Series, second: Series) -> float:

@@ -24,7 +24,8 @@ from .grid import Grid
 _STEPS = np.linspace(1, 0, 80)
 _FIRST = np.exp(-5 * _STEPS - 11 * _STEPS**4)[:, None]
 _LATER = np.linspace(0, 1, 33)[1:, None]
-_BENDING_SHARE = 0.5
+# These were tuned together, for the least error at a given number of cells over many kinds of profile.
+_BENDING_SHARE, _BENDING_POWER, _TIMING_POWER = 0.4, 0.4, 0.2
 
 
 def count_breaks(profiles: Sequence[AbstractProfile]) -> int:
@@ -118,7 +119,7 @@ def place(
     wary = jnp.where(flat < np.inf, ages[:-1] < flat * (1 - 1e-5), jnp.exp(-remaining[0] / 0.02))
     remaining = jnp.log(remaining + 0.1 * wary * occupancy)
 
-    threshold = np.log(0.05) - (degree + 2) * jnp.log(jnp.asarray(cells + 1, spans.dtype))
+    threshold = np.log(0.025) - (degree + 2) * jnp.log(jnp.asarray(cells + 1, spans.dtype))
     threshold = jnp.maximum(threshold, -25.0)
     fall = jnp.maximum(-jnp.diff(remaining, axis=0, append=remaining[-1:]), 1e-9)
     kept = jnp.clip((remaining - threshold) / fall, 0, 1)
@@ -127,9 +128,11 @@ def place(
 
     bends = jnp.where(after_break, 0, squares * spans**2)
     padded = jnp.pad(bends, ((1, 2), (0, 0)))
-    bending = kept * (padded[:-3] + 2 * padded[1:-2] + 2 * padded[2:-1] + padded[3:] + tiny) ** 0.25
-    bending = jnp.where(spans > 0, bending, 0)
-    timing = kept_spans * (jnp.exp(jnp.minimum(remaining, 0) / 4) + 0.02)
+    smooth = padded[:-3] + 2 * padded[1:-2] + 2 * padded[2:-1] + padded[3:] + tiny
+    relative = jnp.where(spans > 0, spans, ages[1:]) / ages[1:]
+    bending = jnp.exp(_BENDING_POWER / 2 * jnp.log(smooth) + (1 - 2 * _BENDING_POWER) * jnp.log(relative))
+    bending = jnp.where(spans > 0, kept * bending, 0)
+    timing = kept_spans * (jnp.exp(jnp.minimum(remaining, 0) * _TIMING_POWER) + 0.02)
     measure = (1 - _BENDING_SHARE) * timing / jnp.sum(timing, 0)
     measure = measure + _BENDING_SHARE * bending / (jnp.sum(bending, 0) + 0.1)
     return _share_out(measure / jnp.sum(measure, 0), kept_spans, ends, cells, room, reach, degree)

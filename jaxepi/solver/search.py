@@ -105,7 +105,7 @@ class _Search:
             solution = solve(self.model, self.start, plan)
             if is_traced(solution):
                 raise Traced
-            self.tried[key] = solution, series_of(solution, space_of(plan.resolution, self.network))
+            self.tried[key] = solution, series_of(solution, self.network, space_of(plan.resolution, self.network))
         return self.tried[key]
 
     def found(self, sizes: Sizes, error: float) -> Found:

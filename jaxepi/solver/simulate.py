@@ -164,12 +164,12 @@ def _with_solver(
             network.model, start, make_plan(network, start, times, resolution), None, foreign
         )
 
-    exact = series_of(at(4 * ours.steps, None)[1], space)
+    exact = series_of(at(4 * ours.steps, None)[1], network, space)
     result = found
     for effort in range(4):
         steps = ours.steps * (1 if adaptive else 4 ** (effort + 1))
         resolution, solution = at(steps, Foreign(solver, as_float(tolerance / 100 / 10**effort, "tolerance")))
-        gap = distance(series_of(solution, space), exact) if solution.ok else math.inf
+        gap = distance(series_of(solution, network, space), exact) if solution.ok else math.inf
         result = Found(resolution, solution, found.error + gap)
         if gap <= tolerance / 4:
             break
