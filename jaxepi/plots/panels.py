@@ -1,0 +1,139 @@
+"""A figure of panels with one legend, sized to what it holds."""
+
+import contextlib
+import contextvars
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, cast
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from ..errors import InputError, JaxepiWarning
+from .style import dress
+from .text import LINE, SIZE, inches, plain
+
+MOST_PANELS = 60
+Canvas = Figure | SubFigure
+
+_separate: contextvars.ContextVar[list[Figure] | None] = contextvars.ContextVar("separate", default=None)
+
+
+class _ShownOnce(Figure):
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        # A notebook shows a cell's value, and then every figure that is still open.
+        if "inline" in mpl.get_backend():
+            import matplotlib.pyplot as plt
+
+            plt.close(self)
+        return {}
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure, in inches, which `plt.show()` shows and a notebook shows once."""
+    if (figures := _separate.get()) is not None:
+        figures.append(Figure((width, height), layout="constrained"))
+        return figures[-1]
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
+
+
+@contextlib.contextmanager
+def separately() -> Iterator[list[Figure]]:
+    """Collect each panel and legend drawn inside as a figure of its own, for a page to arrange.
+
+    pyplot does not know these figures, so no window opens. A figure's label is its panel's title.
+    """
+    figures: list[Figure] = []
+    token = _separate.set(figures)
+    try:
+        yield figures
+    finally:
+        _separate.reset(token)
+
+
+class Panels:
+    """A grid with a panel for each title, of `size` inches. Draw on `axes`, then `finish`."""
+
+    def __init__(
+        self,
+        titles: Sequence[str],
+        into: Canvas | None,
+        size: tuple[float, float] | None = None,
+        columns: int | None = None,
+    ) -> None:
+        if not titles:
+            raise InputError("there is nothing to draw: the data have no series")
+        if len(titles) > MOST_PANELS:
+            warnings.warn(
+                f"the picture shows the first {MOST_PANELS} of {len(titles):,} panels; "
+                "select groups or series to see the others",
+                JaxepiWarning,
+                stacklevel=3,
+            )
+        count = min(len(titles), MOST_PANELS)
+        self._separate, self._owned = _separate.get() is not None, into is None
+        self._columns = 1 if self._separate else min(count, columns or _columns(count))
+        width, height = size or ((5.6, 3.3) if count == 1 and not self._separate else (3.5, 2.5))
+        shown = [plain(title, int(width * 8.5)) for title in titles[:count]]
+        height += LINE * max(title.count("\n") for title in shown)
+        if self._separate:
+            self.axes: list[Axes] = [new_figure(width, height).add_subplot() for _ in shown]
+            for ax, title in zip(self.axes, titles, strict=False):
+                ax.figure.set_label(title)
+        else:
+            rows = math.ceil(count / self._columns)
+            canvas = into or new_figure(width * self._columns, height * rows)
+            grid = canvas.add_gridspec(rows, self._columns)
+            self.axes = [canvas.add_subplot(grid[index]) for index in range(count)]
+        for ax, title in zip(self.axes, shown, strict=True):
+            dress(ax)
+            # A fixed height spares matplotlib a search for one, which is a third of the time to draw.
+            ax.set_title(title, fontsize=SIZE + 1, loc="left", y=1.0)
+
+    def finish(self, legend: Mapping[str, Any] | None = None) -> Figure:
+        """Drop the axis labels that a neighbour repeats, and put `legend` (label: artist) below."""
+        labels = [(ax.get_xlabel(), ax.get_ylabel()) for ax in self.axes]
+        for index, ax in enumerate([] if self._separate else self.axes):
+            below = index + self._columns
+            if below < len(labels) and labels[below][0] == labels[index][0]:
+                ax.set_xlabel("")
+            if index % self._columns and labels[index - 1][1] == labels[index][1]:
+                ax.set_ylabel("")
+        canvas = self.axes[0].figure
+        if legend:
+            self._legend(canvas, legend)
+        return cast(Figure, canvas.figure)
+
+    def _legend(self, canvas: Canvas, legend: Mapping[str, Any]) -> None:
+        labels = [plain(label, 36, 2) for label in legend]
+        width = canvas.bbox.width / canvas.dpi
+        columns = max(1, min(len(labels), int(width / (inches(*labels) + 0.55))))
+        rows = math.ceil(len(labels) / columns)
+        height = 0.15 + rows * (0.05 + LINE * max(label.count("\n") + 1 for label in labels))
+        if self._separate:
+            canvas = new_figure(width, height)
+            canvas.set_gid("legend")
+            canvas.set_label("Legend: " + ", ".join(legend))
+        elif self._owned:
+            cast(Figure, canvas).set_figheight(canvas.bbox.height / canvas.dpi + height)
+        box = canvas.legend(
+            list(legend.values()),
+            ["label"] * len(labels),
+            loc="center" if self._separate else "outside lower center",
+            ncols=math.ceil(len(labels) / rows),
+            fontsize=SIZE,
+            frameon=False,
+            columnspacing=1.2,
+            handletextpad=0.5,
+        )
+        # Set afterwards, because some versions of matplotlib drop a label that starts with an underscore.
+        for text, label in zip(box.get_texts(), labels, strict=True):
+            text.set_text(label)
+
+
+def _columns(count: int) -> int:
+    return 2 if count == 4 else 3 if count <= 9 else 4
