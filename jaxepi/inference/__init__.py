@@ -1,0 +1,1 @@
+"""Evidence, fitting, uncertainty and ensembles."""
