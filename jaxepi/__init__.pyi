@@ -11,6 +11,7 @@ from .errors import InputError as InputError
 from .errors import JaxepiError as JaxepiError
 from .errors import JaxepiWarning as JaxepiWarning
 from .errors import SolveError as SolveError
+from .inference.reciprocal import Reciprocal as Reciprocal
 from .models.base import AbstractModel as AbstractModel
 from .models.contacts import Contacts as Contacts
 from .models.delayed import DelayedSEIR as DelayedSEIR

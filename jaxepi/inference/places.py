@@ -1,0 +1,159 @@
+"""Naming each `Free` of a tree by its place: `transmission[child, adult]`, `relapse.values[3]`."""
+
+import dataclasses
+import inspect
+import itertools
+import operator
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..models.initial import ByLabel, Fraction, Initial
+from ..models.network import Network
+from ..parameters import Derived, Free, Stacked, has_parameters, resolve
+from ..profiles.base import AbstractProfile
+from ..profiles.clock import ANY_CLOCK, on_clock
+from ..profiles.rates import OverTime, PerGroup
+from ..profiles.shapes import Constant
+from .reciprocal import Reciprocal
+
+Axes = tuple[tuple[str, ...], ...]  # the labels that each axis has, if its length is theirs
+
+_OPERANDS = {
+    operator.add: ("term", "term"),
+    operator.sub: ("term", "term"),
+    operator.neg: ("term",),
+    operator.mul: ("factor", "factor"),
+    operator.truediv: ("numerator", "denominator"),
+    operator.pow: ("base", "exponent"),
+}
+_WRAPPERS = {OverTime: "profile", Fraction: "share", Constant: "value", Reciprocal: "matrix"}
+
+
+class Place(NamedTuple):
+    """Where a `Free` stands. `index` is its position in the lists that hold it."""
+
+    free: Free
+    path: tuple[str, ...]
+    index: tuple[str, ...]
+    axes: Axes
+
+    def entries(self) -> list[tuple[str, ...]]:
+        """The labels of each entry of the flattened value, without `index`."""
+        shape = self.free.value.shape
+        return list(itertools.product(*(_labels(self.axes, axis, size) for axis, size in enumerate(shape))))
+
+
+def indexed(name: str, labels: tuple[str, ...]) -> str:
+    return f"{name}[{', '.join(labels)}]" if labels else name
+
+
+def _labels(axes: Axes, axis: int, size: int) -> tuple[str, ...]:
+    return axes[axis] if axis < len(axes) and len(axes[axis]) == size else tuple(map(str, range(size)))
+
+
+def _argument_names(fn: Any, count: int, skip: int) -> list[str]:
+    """What the author of `fn` called its arguments."""
+    try:
+        given = list(inspect.signature(fn).parameters.values())[skip:]
+    except (TypeError, ValueError):
+        given = []
+    names = [each.name for each in given if each.kind == each.POSITIONAL_OR_KEYWORD]
+    names = next((list(words) for known, words in _OPERANDS.items() if known is fn), names)
+    return names[:count] + [f"parameters[{position}]" for position in range(len(names), count)]
+
+
+def places(
+    node: Any, path: tuple[str, ...] = (), axes: Axes = (), index: tuple[str, ...] = ()
+) -> Iterator[Place]:
+    """Every `Free` in any pytree, in the order of its fields."""
+    if not has_parameters(node):
+        return
+    if isinstance(node, Free):
+        yield Place(node, path, index, axes)
+    elif type(node) in _WRAPPERS:
+        for field in dataclasses.fields(node):
+            inner = () if field.name == _WRAPPERS[type(node)] else (field.name,)
+            yield from places(getattr(node, field.name), path + inner, axes, index)
+    elif isinstance(node, ByLabel):
+        yield from places(node.values, path, (node.labels,), index)
+    elif isinstance(node, Stacked | PerGroup | list | tuple):
+        entries = node if isinstance(node, list | tuple) else node.entries
+        labels = _labels(() if entries is node else axes, 0, len(entries))
+        for label, entry in zip(labels, entries, strict=True):
+            yield from places(entry, path, axes if entries is node else axes[1:], (*index, label))
+    else:
+        path = (*path[:-1], indexed("".join(path[-1:]), index)) if index else path
+        for name, child, child_axes in _children(node, axes):
+            yield from places(child, (*path, name), child_axes)
+
+
+def _children(node: Any, axes: Axes) -> Iterator[tuple[str, Any, Axes]]:
+    if isinstance(node, Mapping):
+        yield from ((str(key), child, axes) for key, child in node.items())
+    elif dataclasses.is_dataclass(node):
+        for field in dataclasses.fields(node):
+            child = getattr(node, field.name)
+            if field.name == "parameters" and hasattr(node, "fn"):
+                yield from _arguments(node, axes)
+            elif isinstance(node, AbstractProfile) and field.name in node._lists and has_parameters(child):
+                yield field.name, child, axes[: np.ndim(resolve(child)) - 1]
+            else:
+                yield field.name, child, axes
+    else:
+        children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+        yield from ((str(position), child, axes) for position, child in enumerate(children))
+
+
+def _arguments(node: Any, axes: Axes) -> Iterator[tuple[str, Any, Axes]]:
+    """A function's argument is taken to be over groups only if it has the shape of the result."""
+    derived = isinstance(node, Derived)
+    shape = resolve(node).shape if derived else None
+    if isinstance(node, AbstractProfile):
+        shape = on_clock(resolve(node), ANY_CLOCK)._columns()
+    names = _argument_names(node.fn, len(node.parameters), 0 if derived else 1)
+    for name, child in zip(names, node.parameters, strict=True):
+        yield name, child, axes if getattr(resolve(child), "shape", ()) == shape else ()
+
+
+def network_of(model: Any) -> Network:
+    """The flows and labels of a model that may hold parameters and dates, at its present values."""
+    return Network(on_clock(resolve(model), ANY_CLOCK))
+
+
+def field_axes(network: Network, field: str) -> Axes:
+    """The groups over which a field of the model runs, judging by the flows that use it."""
+    labels = network.labels
+    for name, flow in network.flows.items():
+        roles = [(getattr(flow, "rate", None), [network.home(name)])]
+        if name in network.infections():
+            roles += [(flow.susceptibility, [flow.source]), (flow.allocation, [flow.source, flow.target])]
+            roles += [(each, [flow.source, flow.by[0]]) for each in (flow.transmission, flow.delay)]
+            roles += [(each, [flow.by[0]]) for each in flow.infectivity]
+        for value, compartments in roles:
+            if value is not None and network.name_of(value, "") == field:
+                return tuple(labels[compartment] for compartment in compartments)
+    return (labels[network.susceptible],) * 2
+
+
+def model_places(model: Any, start: Any = None) -> Iterator[Place]:
+    """The `Free`s of a model and of a start, with the model's group labels on their axes."""
+    network = network_of(model)
+    for field in dataclasses.fields(model):
+        yield from places(getattr(model, field.name), (field.name,), field_axes(network, field.name))
+    yield from start_places(start, network)
+
+
+def start_places(start: Any, network: Network, prefix: tuple[str, ...] = ()) -> Iterator[Place]:
+    path, usual = (*prefix, "start"), network.labels[network.susceptible]
+    if not isinstance(start, Initial):
+        yield from places(start, path, (usual,))
+        return
+    for name, value in {
+        "population": start.population,
+        **start.compartments,
+        "history": start.history,
+    }.items():
+        yield from places(value, (*path, name), (network.labels.get(name, usual),))

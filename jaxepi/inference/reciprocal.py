@@ -1,0 +1,53 @@
+"""A matrix whose two triangles are one set of parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import POSITIVE, enforce, is_traced
+from ..errors import InputError
+from ..parameters import AbstractParameter, Free, as_value, resolve
+
+
+class Reciprocal(AbstractParameter):
+    """A matrix with `N_i C_ij = N_j C_ji`, of which only the diagonal and the upper triangle are estimated.
+
+    Args:
+        matrix: a `Free` of shape (group, group). Holding an entry fixed holds its mirror image too.
+        population: N, people, of shape (group,) in the order of the matrix, for the matrix of `Contacts`.
+            Without it the matrix is symmetric, which is what reciprocity means for `transmission` itself.
+    """
+
+    matrix: Any
+    population: Any
+    mirrored: tuple[bool, ...] = eqx.field(static=True)  # the entries that follow from their mirror images
+
+    def __init__(self, matrix: Free, population: Any = None) -> None:
+        shape = matrix.value.shape if isinstance(matrix, Free) else ()
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise InputError(f"the matrix of Reciprocal must be a square Free, got {matrix!r:.200}")
+        self.population = as_value(np.ones(shape[0]) if population is None else population, "population")
+        people = resolve(self.population)
+        if people.shape != shape[:1]:
+            raise InputError(f"Reciprocal.population has shape {people.shape}, but the matrix has {shape}")
+        enforce([("Reciprocal.population", people, POSITIVE)])
+        fixed = np.reshape(matrix.fixed, shape)
+        mirrored = np.where(fixed == fixed.T, np.tri(shape[0], k=-1, dtype=bool), fixed.T)
+        if not is_traced((matrix, people)):
+            totals = np.asarray(people)[:, None] * np.asarray(matrix.value)
+            for i, j in np.argwhere(fixed & fixed.T & ~np.isclose(totals, totals.T, rtol=1e-3, atol=0)):
+                raise InputError(
+                    f"the entries [{i}, {j}] and [{j}, {i}] of Reciprocal are both fixed, at values that are "
+                    "not reciprocal; fix only one of them"
+                )
+        self.mirrored = tuple(mirrored.ravel().tolist())
+        self.matrix = Free(
+            matrix.value, matrix.lower, matrix.upper, matrix.prior, matrix.name, fixed=fixed | mirrored
+        )
+
+    def _current(self) -> Array:
+        matrix, people = resolve((self.matrix, self.population))
+        return jnp.where(np.reshape(self.mirrored, matrix.shape), matrix.T * people / people[:, None], matrix)
