@@ -47,7 +47,7 @@ def table(groups):
 def trajectories(groups):
     people = wave(groups).drop_vars("interval_end").rename(interval="time")
     return series.trajectories(
-        xr.Dataset({"S": 8e7 - 1e3 * people.cumsum("time"), "I": people, "onset": wave(groups)})
+        xr.Dataset({"S": 8e7 - 7e2 * people.cumsum("time"), "I": people, "onset": wave(groups)})
     )
 
 

@@ -27,7 +27,7 @@ from .style import (
     number_ticks,
     upright,
 )
-from .text import LINE, SIZE, axis_label, inches, number, percent, plain, span
+from .text import LINE, SIZE, axis_label, inches, interval_name, number, plain, span
 
 MOST_WRITTEN = 5  # rows and columns of a matrix whose cells hold their numbers
 MOST_NAMED = 30  # labels along one side of a matrix
@@ -48,7 +48,7 @@ def matrix(
         raise InputError(f"a matrix has two axes; the estimate has {values.dims}")
     bounds = [end.values for end in both_bounds(lower, upper, values)]
     known = alongside(truth, values, "truth")
-    written, interval = max(values.shape) <= MOST_WRITTEN, _interval_name(values)
+    written, interval = max(values.shape) <= MOST_WRITTEN, interval_name(values)
     titles = [f"Estimate and {interval.lower()}" if bounds and written else "Estimate"]
     titles += ["Uncertainty"] * bool(bounds and not written) + ["Against the truth"] * (known is not None)
     rows, columns = ([plain(label, 24, 1) for label in labels_of(values, dim)] for dim in values.dims)
@@ -67,7 +67,7 @@ def matrix(
         style: dict[str, Any] = {"ha": "center", "color": "white" if dark else "black", "in_layout": False}
         if bounds and bounds[0][i, j] != bounds[1][i, j]:
             ax.text(j, i - 0.04, number(value), va="bottom", fontsize=SIZE, **style)
-            ends = span(bounds[0][i, j], bounds[1][i, j]).replace(" to", "\nto")
+            ends = span(*(end.item(i, j) for end in bounds)).replace(" to", "\nto")
             ax.text(j, i + 0.02, ends, va="top", fontsize=SIZE - 2, **style)
         else:
             ax.text(j, i, number(value), va="center", fontsize=SIZE, **style)
@@ -104,9 +104,10 @@ def _against(
 ) -> dict[str, Any]:
     truth, estimate = truth.ravel(), estimate.ravel()
     both = np.concatenate([truth, estimate])
+    both = both[np.isfinite(both)] if np.isfinite(both).any() else np.zeros(1)
     log = bool(both.min() > 0 and both.max() > 20 * both.min())
     ends = [end.ravel() for end in bounds]
-    near = [np.clip(end, np.nanmin(both) / 2, np.nanmax(both) * 2) for end in ends]
+    near = [np.clip(end, both.min() / 2, both.max() * 2) for end in ends]
     upright(ax, "Estimate", both, *near, log=log)
     limits = ax.get_ylim()
     ax.set(xscale=ax.get_yscale(), xlim=limits)
@@ -140,7 +141,9 @@ def profile(
     """
     values = as_array(estimate, "estimate", ("age", "group"))
     dim = next((dim for dim in ("age", "time") if dim in values.dims), values.dims[0])
-    curves = dict(zip(("lower", "upper"), both_bounds(lower, upper, values), strict=False))
+    curves: dict[str, xr.DataArray] = dict(
+        zip(("lower", "upper"), both_bounds(lower, upper, values), strict=False)
+    )
     if (known := alongside(truth, values, "truth")) is not None:
         curves["truth"] = known
     parts = split({"": xr.Dataset(curves | {"estimate": values})}, dim)
@@ -153,7 +156,7 @@ def profile(
         upright(ax, axis_label(values), lines, *np.clip(ends, -reach, reach), log=log)
         legend["Estimate"] = curve(ax, x, lines[0])
         if ends:
-            legend[_interval_name(values)] = band(ax, x, *ends)
+            legend[interval_name(values)] = band(ax, x, *ends)
         if known is not None:
             legend["Truth"] = curve(ax, x, lines[1], color=INK, linestyle="--", linewidth=1.2)
         along(ax, x, "Date" if x.dtype.kind == "M" else axis_label(values[dim]))
@@ -182,7 +185,7 @@ def intervals(table: pd.DataFrame, *, truth: Any = None, into: Canvas | None = N
     size = inches(*names) + 3.1, 0.9 + 0.21 * max(map(len, chunks), default=0)
     panels = Panels([""] * len(chunks), into, size, columns=2)
     legend: dict[str, Any] = {
-        f"Estimate, {_interval_name(table).lower()}": Line2D([], [], color=BLUE, marker="o", ms=4)
+        f"Estimate, {interval_name(table).lower()}": Line2D([], [], color=BLUE, marker="o", ms=4)
     }
     for ax, rows in zip(panels.axes, chunks, strict=False):
         y, (low, high, true) = np.arange(len(rows)), np.clip(ratios[rows], 1 / reach, reach).T
@@ -197,7 +200,7 @@ def intervals(table: pd.DataFrame, *, truth: Any = None, into: Canvas | None = N
                 )[0]
         if truth is not None:
             legend["Truth"] = ax.plot(true, y, "x", color=VERMILION, ms=6, clip_on=False)[0]
-        for at, (value, *ends) in zip(y, numbers[rows], strict=True):
+        for at, (value, *ends) in enumerate(numbers[rows]):
             if not value > 0:
                 ax.text(
                     1, at, f"{number(value)} ({span(*ends)})", ha="center", va="center", fontsize=SIZE - 1
@@ -206,7 +209,3 @@ def intervals(table: pd.DataFrame, *, truth: Any = None, into: Canvas | None = N
         ax.set_xlabel("Multiple of the estimate", fontsize=SIZE)
         number_ticks(ax.xaxis)
     return panels.finish(legend)
-
-
-def _interval_name(values: xr.DataArray | pd.DataFrame) -> str:
-    return f"{percent(values.attrs['level'])} interval" if "level" in values.attrs else "Interval"

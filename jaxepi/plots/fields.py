@@ -38,7 +38,7 @@ def space_map(values: xr.DataArray, *, into: Canvas | None = None) -> Figure:
             maps.append((", ".join(filter(None, [title, when])), frame, group))
     shape = np.ptp(values["y"].values) / (np.ptp(values["x"].values) or np.inf)
     to_scale, count = 0.3 <= shape <= 2, values.sizes.get("time", 1)
-    size = 3.7, 0.9 + 2.0 * float(np.clip(shape, 0.6, 2))
+    size = 3.5, 0.9 + 2.5 * float(np.clip(shape, 0.55, 2))
     panels = Panels([title for title, *_ in maps], into, size, columns=count if 1 < count <= 4 else None)
     for ax, (_, frame, group) in zip(panels.axes, maps, strict=False):
         _mesh(ax, frame["x"].values, frame.transpose("y", "x"), group, "y", "People per unit of area")

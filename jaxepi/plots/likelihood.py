@@ -36,7 +36,7 @@ def profile_likelihood(
         values = values.sortby(values.dims[0])
         x, y = values[values.dims[0]].values, values.values
         y = y - (np.nanmax(y, initial=-np.finfo(float).max) if maximum is None else maximum)
-        upright(ax, "Log-likelihood, from its maximum", np.maximum(y, 4 * cut), [1.3 * cut])
+        upright(ax, "Log-likelihood (from its maximum)", np.maximum(y, 4 * cut), [1.3 * cut])
         legend["Profile likelihood"] = curve(ax, x, y, marker="o", ms=3)
         legend[f"Ends of the {percent(level)} interval"] = ax.axhline(cut, color=GREY, linestyle="--", lw=1)
         if x[0] > 0 and x[-1] > 20 * x[0]:

@@ -44,7 +44,7 @@ def fit_to_data(
         )
         label = axis_label(expected, "Count") + ("" if "units" in expected.attrs else per_interval(part))
         # A band that is all but open would flatten the data.
-        reach = 4 * np.nanmax([expected.values, low], initial=1)
+        reach = 4 * np.nanmax([*expected.values, *low, 1])
         upright(ax, label, expected.values, low, high, *(np.minimum(end, reach) for end in bounds), log=log)
         legend["Expected"] = curve(ax, times, expected.values)
         outside = np.zeros(len(times), bool)
@@ -80,7 +80,9 @@ def _observations(
     before_last = np.logical_or.accumulate(~np.isnan(low[::-1]))[::-1]
     if (missing := np.isnan(low) & before_last).any():
         edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 3}
-        legend["Missing"] = ax.plot(times[missing], np.zeros(missing.sum()), "x", color=GREY, ms=4, **edge)[0]
+        legend["Missing"] = ax.plot(times[missing], np.zeros(missing.sum()), "x", color=GREY, ms=5.5, **edge)[
+            0
+        ]
     return legend
 
 

@@ -103,6 +103,10 @@ class Panels:
                 ax.set_xlabel("")
             if index % self._columns and labels[index - 1][1] == labels[index][1]:
                 ax.set_ylabel("")
+                # The neighbour's colour bar would now seem to label this panel's axis.
+                for mesh in self.axes[index - 1].collections:
+                    if mesh.colorbar is not None:
+                        mesh.colorbar.set_label("")
         canvas = self.axes[0].figure
         if legend:
             self._legend(canvas, legend)

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from .labelled import Labelled, as_array, both_bounds, labels_of, split
 from .panels import Canvas, Panels
 from .style import FAINT, GREY, INK, line_styles, number_ticks
-from .text import SIZE, axis_label, inches, percent, plain, sentence_case
+from .text import SIZE, axis_label, inches, interval_name, plain, sentence_case
 
 MOST_BARS = 25
 
@@ -50,6 +50,5 @@ def sensitivities(
         ax.grid(axis="x", color=FAINT, linewidth=0.6)
         number_ticks(ax.xaxis)
     if ends:
-        level = f"{percent(values.attrs['level'])} interval" if "level" in values.attrs else "Interval"
-        legend[level] = Line2D([], [], color=INK, linewidth=1)
+        legend[interval_name(values)] = Line2D([], [], color=INK, linewidth=1)
     return panels.finish(legend)

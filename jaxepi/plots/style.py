@@ -7,7 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 
 from .text import SIZE, number, plain
 
@@ -37,7 +37,7 @@ def dress(ax: Axes) -> None:
 
 
 def number_ticks(axis: Axis, bins: int = 5) -> None:
-    """Ticks that each read as a whole number, with no offset or power of ten to look for elsewhere."""
+    """Ticks that each show their full value, with no offset or power of ten to look for elsewhere."""
 
     def show(value: float, _: Any) -> str:
         low, high = axis.get_view_interval()
@@ -52,7 +52,11 @@ def number_ticks(axis: Axis, bins: int = 5) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=7) if wide else ticker.MaxNLocator(4))
         axis.set_minor_locator(ticker.NullLocator())
     else:
-        axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]))
+        for count in range(bins, 1, -1):
+            axis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]))
+            longest = max(len(show(value, None)) for value in axis.get_majorticklocs())
+            if not isinstance(axis, XAxis) or (longest + 2) * count <= 32:
+                break
     axis.set_major_formatter(ticker.FuncFormatter(show))
 
 
@@ -62,8 +66,10 @@ def along(ax: Axes, values: np.ndarray, label: str) -> None:
     if values.dtype.kind != "M":
         number_ticks(ax.xaxis)
         return
-    locator = dates.AutoDateLocator(minticks=2, maxticks=7)
-    locator.intervald[dates.DAILY] = [1, 2, 7, 14]  # Steps of 4 days collide at the end of a month.
+    # Round days of the month, such as the 31st and the 1st, would collide.
+    in_days = np.timedelta64(40, "h") < np.ptp(values) < np.timedelta64(55, "D")
+    locator = dates.AutoDateLocator(minticks=2, maxticks=6 if in_days else 7, interval_multiples=not in_days)
+    locator.intervald[dates.DAILY] = [1, 2, 3, 7, 14]
     locator.intervald[dates.HOURLY] = [1, 2, 3, 6, 12]
     ax.xaxis.set_major_locator(locator)
     offsets = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]

@@ -18,7 +18,10 @@ def plain(label: Any, width: int = 40, lines: int = 3) -> str:
     if len(text) > (room := width * lines):
         # Labels that share a long beginning usually differ at the end.
         text = text[: room // 2] + "…" + text[len(text) - (room - 1) // 2 :]
-    return "\n".join(textwrap.wrap(text, width, break_on_hyphens=False)).replace("$", r"\$")
+    name, bracket, unit = text.rpartition(" (")
+    parts = [name, "(" + unit] if bracket and len(text) > width and lines > 1 else [text]
+    wrapped = [line for part in parts for line in textwrap.wrap(part, width, break_on_hyphens=False)]
+    return "\n".join(wrapped).replace("$", r"\$")
 
 
 def inches(*labels: str) -> float:
@@ -51,8 +54,13 @@ def span(lower: float, upper: float, digits: int = 3) -> str:
     return f"{number(lower, digits)} to {number(upper, digits)}"
 
 
-def percent(level: float) -> str:
+def percent(level: Any) -> str:
     return f"{100 * level:.4g}%"
+
+
+def interval_name(values: Any) -> str:
+    """What to call the intervals of an array or a table, whose `attrs` may hold their level."""
+    return f"{percent(values.attrs['level'])} interval" if "level" in values.attrs else "Interval"
 
 
 def sentence_case(name: Any) -> str:

@@ -155,14 +155,26 @@ class Run(eqx.Module):
             {"model": self._title} | ({} if self._clock is None else {"time_unit": str(self._clock.unit)}),
         )
 
-    def plot(self, *names: str) -> "Figure":
+    def plot(self, *names: str, log: bool = False) -> "Figure":
         """A panel for each named compartment or flow; by default, for every compartment."""
         from ..plots.series import trajectories
 
         for name in names:
             if name not in self._people and name not in self._events:
                 raise unknown("compartment or flow", name, self.compartments | self.flows, self._title)
-        return trajectories(self.to_xarray()[list(names or self.compartments)])
+        return trajectories(self.to_xarray()[list(names or self.compartments)], log=log)
+
+    def plot_density(self, compartment: str, max_age: float | None = None) -> "Figure":
+        """`density` by age and time, for each group; by default up to the age that few people pass."""
+        from .pictures import plot_density
+
+        return plot_density(self, compartment, max_age)
+
+    def plot_field(self, compartment: str, times: Any = None) -> "Figure":
+        """`field` by position and time; on a rectangle, as maps at the output times nearest to `times`."""
+        from .pictures import plot_field
+
+        return plot_field(self, compartment, times)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.ok):

@@ -1,0 +1,88 @@
+"""A run's densities over age and space, sampled and labelled for drawing."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..arrays import POSITIVE, as_float, enforce
+from ..errors import InputError
+from ..plots import fields
+from ..profiles.clock import as_dates, holds_dates
+
+if TYPE_CHECKING:
+    from .run import Run
+
+AGES, POINTS, MAP_POINTS = 160, 200, 80
+
+
+def plot_density(run: "Run", compartment: str, max_age: float | None) -> Figure:
+    if max_age is None:
+        max_age = _oldest(run, compartment)
+    if as_float(max_age, "max_age").ndim:
+        raise InputError(f"max_age must be one number, got {max_age!r}")
+    enforce([("max_age", max_age, POSITIVE)])
+    ages = np.linspace(0, max_age, AGES)
+    values = _labelled(run, compartment, run.density(compartment, ages), age=ages)
+    if run._clock is not None and isinstance(unit := run._clock.unit, str) and unit.isalpha():
+        values["age"].attrs["units"] = unit.removesuffix("s") + "s"
+        values.attrs["long_name"] = f"People per {unit.removesuffix('s')} of age"
+    values["age"].attrs["long_name"] = f"Time in {compartment}"
+    return fields.density(values)
+
+
+def _oldest(run: "Run", compartment: str) -> float:
+    """The age below which nearly everyone is, over the whole run. Some may be older than the run is."""
+    length = float(np.ptp(np.asarray(run.times))) or 1.0
+    ages = np.geomspace(1e-5 * length, 100 * length, AGES)
+    density = np.maximum(np.asarray(run.density(compartment, ages)), 0).sum((0, 1))
+    younger = np.cumsum(density * ages)  # The steps grow in proportion to the ages.
+    if not younger[-1] > 0:
+        return length
+    return 1.05 * float(ages[np.searchsorted(younger, 0.99 * younger[-1])])
+
+
+def plot_field(run: "Run", compartment: str, times: Any) -> Figure:
+    sides = run._spatial("plot_field").sides
+    if np.ndim(run.ok):
+        raise InputError("this run is a batch from jax.vmap; draw one member at a time")
+    if len(sides) == 1:
+        if times is not None:
+            raise InputError("times= chooses the maps of a rectangle; on an interval all times are drawn")
+        x = np.linspace(0, sides[0], POINTS)
+        return fields.space_time(_labelled(run, compartment, run.field(compartment, x), x=x))
+    coefficients, rows = np.asarray(run._compartment(compartment)), _rows(run, compartment, times)
+    x, y = (np.linspace(0, side, MAP_POINTS) for side in sides)
+    # Side by side, because the modes at every point of a fine map would take hundreds of megabytes.
+    across, up = (
+        np.cos(np.pi * np.outer(np.linspace(0, 1, MAP_POINTS), range(n))) for n in run._space.points
+    )
+    chosen = coefficients[rows].reshape(len(rows), *run._space.points, -1)
+    maps = np.einsum("tmng,xm,yn->tgxy", chosen, across, up, optimize=True)
+    return fields.space_map(_labelled(run, compartment, maps, rows, x=x, y=y))
+
+
+def _rows(run: "Run", compartment: str, times: Any) -> np.ndarray:
+    """The places of `times` among the run's; by default, a few from first to last, or else the peak."""
+    own = np.asarray(run.times)
+    if times is None:
+        if len(run.compartments[compartment]) > 4:
+            return np.asarray(run[compartment]).sum(1).argmax(keepdims=True)
+        return np.unique(np.linspace(0, len(own) - 1, 4).round().astype(int))
+    if holds_dates(times):
+        if run._clock is None:
+            raise InputError(f"times={times!r} are dates, but the run has none; give numbers")
+        wanted = run._clock.times(as_dates(times)).ravel()
+    else:
+        wanted = np.asarray(as_float(times, "times")).ravel()
+    if not len(wanted) or not ((wanted >= own[0]) & (wanted <= own[-1])).all():
+        ends = (own if run.dates is None else run.dates)[[0, -1]]
+        raise InputError(f"times must lie in the run, from {ends[0]} to {ends[1]}; got {times!r}")
+    return np.unique(np.abs(wanted[:, None] - own).argmin(1))
+
+
+def _labelled(run: "Run", name: str, values: Any, rows: Any = ..., **axes: np.ndarray) -> xr.DataArray:
+    times = np.asarray(run.times) if run.dates is None else run.dates
+    coords = {"time": times[rows], "group": list(run.compartments[name])} | axes
+    return xr.DataArray(np.asarray(values), coords, tuple(coords), name)
