@@ -53,6 +53,22 @@ def search(model: Any, start: AbstractStart, times: np.ndarray, tolerance: float
     return _Search(model, start, times, tolerance).run()
 
 
+def refine(
+    model: Any, start: AbstractStart, times: np.ndarray, tolerance: float, least: Resolution, most: Resolution
+) -> Found:
+    """`search` between two resolutions of the form that it gives. If they are one, this estimates its error."""
+
+    def sizes(resolution: Resolution) -> Sizes:
+        points = {} if resolution.points is None else {_POINTS: int(np.max(resolution.points))}
+        return dict(resolution.cells) | {_STEPS: resolution.steps} | points
+
+    state = _Search(model, start, times, tolerance)
+    state.degree, state.least, state.cohorts = least.degree, sizes(least), state.cohorts and least != most
+    state.limits = {axis: min(size, state.limits[axis]) for axis, size in sizes(most).items()}
+    state.regrade(least.graded)
+    return state.run()
+
+
 class _Search:
     def __init__(self, model: Any, start: AbstractStart, times: np.ndarray, tolerance: float) -> None:
         self.model, self.start, self.times, self.target = model, start, times, _MARGIN * tolerance
@@ -68,6 +84,7 @@ class _Search:
         if network.domain is not None:
             self.limits[_POINTS] = _MOST_POINTS[len(network.domain.sides)]
         self.room: Sizes = dict.fromkeys(self.grids, _ROOM) | {_STEPS: max(2048 // len(times), 16)}
+        self.least: Sizes = {}
         self.regrade(0)
 
     def regrade(self, graded: int) -> None:
@@ -115,7 +132,7 @@ class _Search:
         """The first sizes at which the solve succeeds, or the last that were tried."""
         sizes: Sizes = (
             dict.fromkeys(self.grids, 4) | {_STEPS: 1} | ({_POINTS: 8} if _POINTS in self.limits else {})
-        )
+        ) | self.least
         while (
             (solution := self.solve(sizes)[0]).valid
             and not solution.ok
@@ -124,7 +141,9 @@ class _Search:
             sizes = sizes | {_STEPS: min(4 * sizes[_STEPS], self.limits[_STEPS])}
             if sizes[_STEPS] * len(self.times) > 4096:  # so it may not be the step that fails
                 sizes |= {
-                    axis: min(2 * n, self.limits[axis], 32) for axis, n in sizes.items() if axis != _STEPS
+                    axis: max(min(2 * n, self.limits[axis], 32), n)
+                    for axis, n in sizes.items()
+                    if axis != _STEPS
                 }
         return sizes
 
@@ -194,7 +213,7 @@ class _Search:
     def trimmed(self, sizes: Sizes, best: Series, error: float) -> Found:
         if self.cheap(sizes | self.room):
             for axis in (_STEPS, *self.grids):
-                while (fewer := min(sizes[axis] - 1, round(0.85 * sizes[axis]))) >= 1:
+                while (fewer := min(sizes[axis] - 1, round(0.85 * sizes[axis]))) >= self.least.get(axis, 1):
                     solution, series = self.solve(sizes | {axis: fewer})
                     if not solution.ok or (larger := distance(series, best)) > self.target:
                         break
