@@ -12,6 +12,10 @@ from .errors import JaxepiError as JaxepiError
 from .errors import JaxepiWarning as JaxepiWarning
 from .errors import SolveError as SolveError
 from .inference.reciprocal import Reciprocal as Reciprocal
+from .inference.ensemble import Ensemble as Ensemble
+from .inference.ensemble import ensemble as ensemble
+from .inference.sobol import SobolIndices as SobolIndices
+from .inference.sobol import sobol_indices as sobol_indices
 from .models.base import AbstractModel as AbstractModel
 from .models.contacts import Contacts as Contacts
 from .models.delayed import DelayedSEIR as DelayedSEIR

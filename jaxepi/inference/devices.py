@@ -79,9 +79,9 @@ def map_chunks(
         yield results if processes == 1 else _gathered(results, size, count - first)
 
 
-def agreed(value: np.ndarray) -> np.ndarray:
-    """The first process's `value`, for a decision that all processes must take alike."""
-    return _everywhere(value)[0]
+def from_first(value: np.ndarray) -> np.ndarray:
+    """The first process's `value`. The others give an array of the same shape and type."""
+    return value if jax.process_count() == 1 else np.asarray(multihost_utils.broadcast_one_to_all(value))
 
 
 def _everywhere(value: np.ndarray) -> np.ndarray:

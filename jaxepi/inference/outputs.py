@@ -1,0 +1,136 @@
+"""What is kept of each member, as one row of numbers, and the labels that turn such rows back into arrays."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..errors import InputError, unknown
+from ..models.network import Network
+from ..solver.run import Run
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Wanted = tuple[tuple[str, str | Callable[..., Any]], ...]  # each title, with a series' name or a function
+_AXES = ("time", "interval", "interval_end", "group", "draw", "quantile", "ok")
+
+
+def read_wanted(keep: Any, network: Network, argument: str, solved: bool) -> Wanted:
+    """`keep` checked: a name, a function, a list of those, or a mapping from titles to those."""
+    series = [*network.labels, *network.flows]
+    keep = series if keep is None and solved else keep
+    if isinstance(keep, Mapping):
+        pairs = [(str(title), each) for title, each in keep.items()]
+    else:
+        items = keep if isinstance(keep, list | tuple) else [keep]
+        titles = [each if isinstance(each, str) else getattr(each, "__name__", "") for each in items]
+        pairs = [(t if t and t != "<lambda>" else "value", e) for t, e in zip(titles, items, strict=True)]
+    if not pairs:
+        raise InputError(f"{argument} is empty; name a compartment or a flow, or give a function")
+    for _, each in pairs:
+        if not solved and not callable(each):
+            raise InputError(
+                f"without start and times, {argument} must be a function of the model, got {each!r}"
+            )
+        if isinstance(each, str) and each not in series:
+            raise InputError(f"{argument}: {unknown('compartment or flow', each, series, network.title)}")
+        if not isinstance(each, str) and not callable(each):
+            raise InputError(
+                f"{argument} takes names of compartments and flows, and functions, got {each!r:.200}"
+            )
+    return tuple(pairs)
+
+
+def _takes_model(fn: Callable[..., Any]) -> bool:
+    try:
+        given = inspect.signature(fn).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in given) > 1
+
+
+def evaluate(wanted: Wanted, run: Run | None, model: Any) -> list[tuple[str, str | None, Array]]:
+    """Each output's title, the series that it is if it is one, and its values."""
+    found: list[tuple[str, str | None, Any]] = []
+    for title, each in wanted:
+        if isinstance(each, str):
+            assert run is not None
+            found.append((title, each, run[each] if each in run.compartments else run.incidence(each)))
+            continue
+        value = each(model) if run is None else each(run, model) if _takes_model(each) else each(run)
+        for name, part in value.items() if isinstance(value, Mapping) else [(title, value)]:
+            try:
+                found.append((str(name), None, jnp.asarray(part, float)))
+            except (TypeError, ValueError):
+                raise InputError(
+                    f'the function for "{name}" must return an array, or a mapping from names to arrays, '
+                    f"got {part!r:.200}"
+                ) from None
+    titles = [title for title, _, _ in found]
+    for title, _, values in found:
+        if titles.count(title) > 1 or title in _AXES:
+            raise InputError(
+                f'the name "{title}" is taken, by another output or by an axis; give a mapping from names '
+                "of your own to series and functions"
+            )
+        if not values.size:
+            raise InputError(f'the function for "{title}" returned an empty array, of shape {values.shape}')
+    return found
+
+
+class Output(NamedTuple):
+    title: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    people: bool
+
+
+class Layout:
+    """The outputs of a member, side by side in a row of `size` numbers."""
+
+    def __init__(self, found: list[tuple[str, str | None, Any]], network: Network, times: Any) -> None:
+        """`found` is from `evaluate`, of which only shapes are read. `times` are numbers, dates or `None`."""
+        groups = {labels: f"{name}_group" for name, labels in reversed(network.labels.items())}
+        groups[next(iter(network.labels.values()))] = "group"
+        self._coords: dict[str, Any] = {axis: list(labels) for labels, axis in groups.items()}
+        if times is not None:
+            self._coords |= {"time": times, "interval": times[:-1]}
+        self._times, self.outputs = times, []
+        for title, series, values in found:
+            if series is None:
+                dims = self._guessed(title, values.shape)
+            elif series in network.labels:
+                dims = "time", groups[network.labels[series]]
+            else:
+                dims = "interval", groups[network.labels[network.home(series)]]
+            self.outputs.append(Output(title, dims, values.shape, series is not None))
+        self.size = sum(math.prod(output.shape) for output in self.outputs)
+
+    def _guessed(self, title: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """A function's axis gets labels only if its length leaves no doubt."""
+        dims: list[str] = []
+        for axis, size in enumerate(shape):
+            fitting = [dim for dim, labels in self._coords.items() if len(labels) == size]
+            sure = len(fitting) == 1 and shape.count(size) == 1
+            dims.append(fitting[0] if sure else f"{title}_{axis}")
+        return tuple(dims)
+
+    def dataset(self, rows: np.ndarray, **front: Any) -> "xr.Dataset":
+        """`rows` of shape (*front, size) as labelled arrays. `front` gives the labels of those axes."""
+        import xarray as xr
+
+        variables, first = {}, 0
+        for title, dims, shape, people in self.outputs:
+            part = rows[..., first : (first := first + math.prod(shape))].reshape(rows.shape[:-1] + shape)
+            # Plots take values without units to be people.
+            variables[title] = (*front, *dims), part, {} if people else {"units": ""}
+        used = {dim for output in self.outputs for dim in output.dims}
+        coords = front | {dim: labels for dim, labels in self._coords.items() if dim in used}
+        if "interval" in used:
+            coords["interval_end"] = "interval", self._times[1:]
+        return xr.Dataset(variables, coords)
