@@ -69,6 +69,17 @@ def refine(
     return state.run()
 
 
+def finer_series(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resolution) -> Series:
+    """A reference with under a tenth of the error of `resolution`, in the compilation of the search."""
+    state = _Search(model, start, times, 1.0)
+    state.degree = resolution.degree
+    state.regrade(resolution.graded)
+    sizes: Sizes = {name: math.ceil(1.65 * cells) for name, cells in resolution.cells.items()}
+    if resolution.points is not None:
+        sizes[_POINTS] = math.ceil(1.5 * np.max(resolution.points))
+    return state.solve(sizes | {_STEPS: 2 * resolution.steps})[1]
+
+
 class _Search:
     def __init__(self, model: Any, start: AbstractStart, times: np.ndarray, tolerance: float) -> None:
         self.model, self.start, self.times, self.target = model, start, times, _MARGIN * tolerance
