@@ -16,18 +16,21 @@ Cell = str | float
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad\x1a"))
 _DASHES = dict.fromkeys(map(ord, "‐‑‒–—―−"), "-")
 _UNKNOWN = re.compile(
-    r"|#?n ?/? ?a|n\.a\.?|n\.?d\.?|nan|nat|<na>|null|missing|unk|unknown|not (known|stated|available|reported)"
-    r"|unspecified|unbekannt|k\.a\.|inconnue?|desconocid[oa]|onbekend|[-.?]+"
+    r"|#?n ?/? ?a|n\.a\.?|n\.d\.?|nan|nat|<na>|null|missing|unk|unknown|unspecified|[-.?]+"
+    r"|not (known|stated|available|reported)|unbekannt|k\.a\.|inconnue?|desconocid[oa]|onbekend"
 )
 _TOTAL = re.compile(
-    r"(grand |sub ?)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt|overall)( .*)?|.* (total|gesamt|insgesamt)"
-    r"|all( (ages?|age groups|groups|regions|persons|sexes))?|alle|tous( ages)?|todos|both( sexes)?|0+ ?\+"
+    r"(grand |sub ?)?(totals?|totale|totaal|summe|gesamt|insgesamt|overall)( .*)?|.* (total|gesamt|insgesamt)"
+    r"|all( (ages?|age groups|groups|regions|persons|sexes))?|alle|tous( ages)?|todos|both( sexes)?"
+    r"|sum|0+ ?\+"
 )
 
 
 def to_cell(value: Any) -> Cell:
     """Anything that a file, a workbook or a DataFrame holds, as trimmed text or a fraction."""
     if isinstance(value, str):
+        if value.isascii() and value.isalnum():
+            return value
         if not value.isascii() or "\x1a" in value:
             value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
         value = value.strip()

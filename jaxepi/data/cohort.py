@@ -54,8 +54,8 @@ def read_cohort(
             `read_counts`.
 
     Returns:
-        A DataFrame with a row per follow-up: `duration` (in the file's unit, or days between dates), `censored`
-        (bool) and, with `group=`, `group`. Rows that lack one of these are left out with a warning.
+        A DataFrame with a row per follow-up: `duration` (in the file's unit, or days between dates),
+        `censored` (bool) and, with `group=`, `group`. Rows that lack one are left out with a warning.
     """
     if censored is not None and event is not None:
         raise InputError("give censored= or event=, not both")
@@ -82,7 +82,7 @@ def read_cohort(
         check_limit("groups", len(column.cells), grid.name, "check group=")
         labels, which = distinct_labels(column, rows, notes)
         parts = {labels[index]: [index] for index in in_order(labels) if not is_unknown(labels[index])}
-        parts = parts if groups is None else gather(labels, groups, grid.name, sparse=True)
+        parts = parts if groups is None else gather(labels, groups, grid.name, cases=True)
         codes, by_age = np.full(len(labels), -1), all(map(age_band, parts))
         for code, (name, part) in enumerate(parts.items()):
             if np.any(codes[part] >= 0):
@@ -116,7 +116,8 @@ def _durations(sheet: Sheet, duration: Any, missing: Any, style: DateStyle) -> n
     if len(columns) != 1 and (duration is None or len(columns) != 2):
         raise InputError(
             f"cannot tell which column of {sheet.grid.name} holds the durations, among "
-            f"{sheet.titles(columns or sheet.columns)}; name it with duration=, or name the dates of entry and exit"
+            f"{sheet.titles(columns or sheet.columns)}; name it with duration=, or "
+            "name the dates of entry and exit"
         )
     if len(columns) == 1:
         column = sheet.column(*columns)
@@ -154,7 +155,8 @@ def _censoring(sheet: Sheet, censored: Any, event: Any, missing: Any) -> tuple[n
         censored, event = (name if sheet.matches(name) else None for name in ("censored", "event"))
         if censored is None and event is None:
             raise InputError(
-                f"cannot tell how follow-up ended in {sheet.grid.name}, from {sheet.titles(sheet.columns)}; name "
+                f"cannot tell how follow-up ended in {sheet.grid.name}, from "
+                f"{sheet.titles(sheet.columns)}; name "
                 "the column with censored= or event=, or give censored=False if every row ends in the event"
             )
     option, choice = ("event", event) if censored is None else ("censored", censored)
@@ -179,7 +181,8 @@ def _censoring(sheet: Sheet, censored: Any, event: Any, missing: Any) -> tuple[n
         if np.any(odd := known & column.test(lambda cell: key(cell) not in flags)):
             cell = column.entries[odd.argmax()]
             raise InputError(
-                f"{column.place(cell)}: {quoted(column.cells[cell])} is neither 1 nor 0; list the codes, as in "
+                f"{column.place(cell)}: {quoted(column.cells[cell])} is neither 1 nor "
+                "0; list the codes, as in "
                 f'{option}={{"{name}": [code, ...]}}, or leave such rows out with where='
             )
         marked = column.test(lambda cell: flags.get(key(cell), False))

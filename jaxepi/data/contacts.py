@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from .grid import Grid, grid_of_rows
-from .groups import check_spelling, gather, group_labels
-from .matrix import read_matrix
+from .groups import age_band, check_spelling, gather, group_labels
+from .matrix import read_entries, read_matrix
 from .messages import Notes, check_choice, listed
 from .population import read_population
+from .sheet import open_sheet
 from .source import Source, open_grid
 
 
@@ -24,6 +25,10 @@ def read_contacts(
     labels: Sequence[str] | Sequence[int] | None = None,
     reciprocal: bool = False,
     transpose: bool | None = None,
+    participant: str | None = None,
+    contact: str | None = None,
+    value: str | None = None,
+    where: Mapping[str, Any] | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
@@ -43,11 +48,12 @@ def read_contacts(
         reciprocal: average the two directions, so that `N_i C_ij = N_j C_ji`.
         transpose: True if the file has a column for each participant group. False says that it has not, and
             silences the warning given when the population suggests so.
-        decimal, sheet, header, encoding, delimiter: as in `read_counts`.
+        participant, contact, value: for a table with a row per entry, the columns of i, j and the entry.
+        where, decimal, sheet, header, encoding, delimiter: as in `read_counts`.
 
     Returns:
-        A DataFrame of shape (groups, groups), in contacts per person and per unit of time of the file (usually
-        a day). Rows and columns carry the labels, or 0, 1, ... if nothing names them.
+        A DataFrame of shape (groups, groups), in contacts per person and per unit of time of the file
+        (usually a day). Rows and columns carry the labels, or 0, 1, ... if nothing names them.
     """
     check_choice("reciprocal", reciprocal, (True, False))
     check_choice("transpose", transpose, (None, True, False))
@@ -55,8 +61,16 @@ def read_contacts(
     if isinstance(source, np.ndarray | list | tuple):
         grid = _grid_of_array(source)
     else:
-        grid = open_grid(source, sheet, encoding, delimiter, with_index=True)  # pyright: ignore[reportArgumentType]
-    matrix, own = read_matrix(grid, header, decimal, notes)
+        # A DataFrame's index holds the labels, unless one of its columns does.
+        indexed = isinstance(source, pd.DataFrame) and all(each.kind in "iuf" for each in source.dtypes)
+        grid = open_grid(cast(Source, source), sheet, encoding, delimiter, with_index=indexed)
+    if participant is not None and contact is not None and value is not None:
+        rows = open_sheet(grid, header, decimal, [participant, contact, value], notes).where(where)
+        matrix, own = read_entries(rows, participant, contact, value, notes)
+    elif any(each is not None for each in (participant, contact, value, where)):
+        raise InputError("a table with a row per entry needs all of participant=, contact= and value=")
+    else:
+        matrix, own = read_matrix(grid, header, decimal, notes)
     matrix = matrix.T if transpose else matrix
     people = _people(population)
     names = _names(grid.name, len(matrix), own, labels, people, groups)
@@ -124,17 +138,26 @@ def _names(
         names = group_labels(labels, "labels")
         if len(names) != size:
             raise InputError(f"labels= names {len(names)} groups, but {owner} has {size}")
+        if own and own != names and sorted(own) == sorted(names):
+            raise InputError(f"labels= would swap the labels of {owner}; to change their order, give groups=")
         return names
     if own is not None:
         return own
     if isinstance(people, pd.Series) and len(people) == size:
-        return [str(each) for each in people.index]
+        names = [str(each) for each in people.index]
+        asked = names if groups is None else group_labels(groups)
+        if asked != names and sorted(asked) == sorted(names) and not all(map(age_band, names)):
+            raise InputError(
+                f"{owner} has no labels, and population= and groups= differ in order; give labels="
+            )
+        return names
     if groups is not None and not isinstance(groups, Mapping) and len(group_labels(groups)) == size:
         return group_labels(groups)
     if groups is None and not isinstance(people, pd.Series):
         return None
     raise InputError(
-        f"{owner} has {size} groups and no labels; give their labels or first ages, as in labels=[0, 5, 10, ...], "
+        f"{owner} has {size} groups and no labels; give their labels or first ages, as "
+        "in labels=[0, 5, 10, ...], "
         f"or a population= of the same {size} groups"
     )
 
@@ -179,6 +202,8 @@ def _warn_if_transposed(matrix: np.ndarray, sizes: np.ndarray, notes: Notes) -> 
     given, turned = imbalance(matrix), imbalance(matrix.T)
     if turned < 0.7 * given and given > 0.02:
         notes.warn(
-            f"the matrix may be transposed: contacts between groups are out of balance by {given:.0%} as it is, "
-            f"and by {turned:.0%} when turned; give transpose=True, or transpose=False if rows are participants"
+            "the matrix may be transposed: contacts between groups are out of balance "
+            f"by {given:.0%} as it is, "
+            f"and by {turned:.0%} when turned; give transpose=True, or transpose=False "
+            "if rows are participants"
         )

@@ -14,7 +14,7 @@ from .dates import DateStyle, Times, is_time, named_units, read_times
 from .groups import gather, in_order
 from .layout import Layout, Records, find_layout, infer_group, to_records
 from .limits import check_limit
-from .messages import Notes, amount, as_list, check_choice, quoted
+from .messages import Notes, amount, as_list, check_choice, listed, quoted
 from .numbers import Numbers, is_count
 from .sheet import Sheet, open_sheet
 from .source import Source, open_grid
@@ -72,7 +72,8 @@ def read_counts(
         groups: the groups to return, in order: labels, age bands into which finer ages are summed, the first
             ages of such bands (`[0, 15, 60]`), or `{group: [labels to sum]}`.
         start, end: the first and last day, week, month or year to return, both included.
-        layout: "long", "wide" (a column per group), "across" (a column per date) or "line_list" (a row per case).
+        layout: "long", "wide" (a column per group), "across" (a column per date) or "line_list" (a row
+            per case).
         interval: the time that a row covers, or into which a line list is counted: "day", "week", "2 weeks",
             "month", "year" or a number; "next" for uneven rows that run until the next.
         marks: "start" or "end": whether a date is the first or the last day of its interval.
@@ -84,7 +85,7 @@ def read_counts(
         duplicates: "sum", "first" or "last": what to do with rows of the same time and group.
         weeks: "iso" (from Monday) or "mmwr" (from Sunday).
         day_first: whether `01/02/2024` is in February.
-        date_format: a `strptime` pattern, "number" for plain times, or "excel" for a spreadsheet's day numbers.
+        date_format: a `strptime` pattern, "number" for plain times, or "excel" for serial days.
         decimal: "." or ",". The other is then a thousands separator.
         sheet: the name of a workbook's sheet, or its number from 1.
         header: the line that holds the column names, from 1; 0 if there is none and columns go by number.
@@ -122,9 +123,11 @@ def read_counts(
         tally = timeline.carried_forward(tally) if cumulative else tally.zero_gaps()
     if records.label is not None:
         named = shape.kind == "wide" and value is not None
-        tally = _grouped(
-            tally, groups, line, grid.name, by_case or gaps == "zero", named, bool(cumulative), notes
+        parts, unplaced = choose_groups(
+            tally, groups, grid.name, notes, sparse=gaps == "zero", cases=by_case, named=named
         )
+        _report_unplaced(tally.columns(unplaced), line, bool(cumulative), notes)
+        tally = tally.summed(parts)
 
     if instants:
         series = timeline.at_instants(line, tally)
@@ -150,7 +153,8 @@ def _values(sheet: Sheet, records: Records, missing: Any) -> Numbers:
 
 def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Any, notes: Notes) -> Records:
     """The records that have a time. The others are totals, remarks, or cases that must be reported."""
-    signs = {str(each).casefold() for each in as_list("missing", missing)}
+    # 999 may stand for a missing count and still be a day.
+    signs = {str(each).casefold() for each in as_list("missing", missing) if not str(each).isdecimal()}
     other = ~records.time.test(lambda cell: is_time(cell, style) and str(cell).casefold() not in signs)
     if not other.any():
         return records
@@ -278,25 +282,12 @@ def _distinct_cases(sheet: Sheet, records: Records, duplicates: str | None, note
     return np.ones(len(records.row), bool)
 
 
-def _grouped(
-    tally: Tally,
-    groups: Any,
-    line: timeline.Timeline,
-    owner: str,
-    sparse: bool,
-    named: bool,
-    cumulative: bool,
-    notes: Notes,
-) -> Tally:
-    unknown = [index for index, label in enumerate(tally.labels) if is_unknown(label)]
-    parts, unplaced = choose_groups(tally, groups, unknown, owner, sparse, named, notes)
-    rows = np.flatnonzero(line.wanted(line.times))
-    lost = tally.columns(unplaced).rows(rows)
+def _report_unplaced(lost: Tally, line: timeline.Timeline, cumulative: bool, notes: Notes) -> None:
+    lost = lost.rows(np.flatnonzero(line.wanted(line.times)))
     if np.any(lost.upper > 0):
         if cumulative:
             lost = replace(lost, lower=np.fmax.reduce(lost.lower), upper=np.fmax.reduce(lost.upper))
-        notes.warn(f"left out {lost.cases()} with no known group")
-    return tally.summed(parts)
+        notes.warn(f"left out {lost.cases()} with no known group ({listed(lost.labels)})")
 
 
 def _checked(
@@ -305,15 +296,15 @@ def _checked(
     """The final counts, with a note of whatever is missing, inexact or odd in them."""
     tally = series.tally.zero_gaps() if gaps == "zero" else series.tally
     dates = series.end - line.dated if differenced and line.at_end is not False else series.start
-    what = "decreases of the running total" if differenced else "counts fall below zero"
+    what = "the running total decreases" if differenced else "counts fall below zero"
     tally = without_negatives(tally, what, lambda row: line.show(dates[row]), notes)
     absent = np.isnan(tally.lower)
     if absent.all():
         notes.warn('every count is missing; check value=, or give gaps="zero" if a blank means none')
     elif tally.gap.any():
-        notes.add(f'{tally.gap.sum():,} blank or absent counts are missing; gaps="zero" reads them as 0')
+        notes.add(f'{amount(tally.gap.sum(), 0, "count")} blank or absent, so missing; gaps="zero" reads 0')
     if ranges := np.sum(tally.lower < tally.upper):
-        notes.add(f"{ranges:,} counts are known only as a range")
+        notes.add(f"{amount(float(ranges), 0, 'count')} known only as a range")
     fractions = tally.lower[~absent & (tally.lower != np.round(tally.lower))]
     if len(fractions) and np.any(series.end > series.start):
         notes.warn(

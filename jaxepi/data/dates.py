@@ -52,6 +52,7 @@ class Times(NamedTuple):
     dated: bool
     unit: str | None
     style: DateStyle
+    paired: bool = False  # Spelled as 2020-03, which alone could be a week or a month.
 
 
 def named_units(name: object) -> set[str]:
@@ -95,8 +96,16 @@ def read_times(
     if style.date_format and "%" in style.date_format:
         return _formatted(cells, style, style.date_format, refuse)
     units = named_units(name)
-    spelled = [spell(cell) if isinstance(cell, str) else None for cell in cells]
+    spelled: list[Spelled | None] = [spell(cell) if isinstance(cell, str) else None for cell in cells]
     numbers = [plain_number(cell) for cell in cells]
+    dotted = [re.fullmatch(r"((?:19|20)\d\d)[.,](\d\d?)", str(cell)) for cell in cells]
+    if not style.date_format and (style.weeks or units & {"week", "month"}) and all(dotted):
+        spelled = [each and Spelled("pair", int(each[1]), int(each[2])) for each in dotted]
+        # Once a spreadsheet has taken 2020.10 for a number, it cannot be told from 2020.1.
+        if short := [index for index, each in enumerate(dotted) if each and len(each[2]) == 1]:
+            raise refuse(
+                short[0], "may have lost a final 0; write it as text, with two digits after the year"
+            )
     if None not in numbers:
         counted = units & {"day", "week", "month"} and all(each and each.kind == "year" for each in spelled)
         if style.date_format or None in spelled or (counted and "year" not in units):
@@ -108,6 +117,10 @@ def read_times(
         odd = numbers.index(None) if numbers.count(None) < spelled.count(None) else spelled.index(None)
         raise refuse(odd, 'is not a date or time; correct it, or give its form, as in date_format="%d %b %y"')
     found = _settle_pairs([each for each in spelled if each], cells, style, units, refuse)
+    if any(each.kind == "month" and each.short_year for each in found) and "month" not in units:
+        months = np.unique([12 * each.year + each.first for each in found])
+        if len(months) < 2 or np.diff(months).min() > 3:
+            raise refuse(0, 'may be a month or a day with no year; for a month, give date_format="%b-%y"')
     day_first = _day_first(found, others, style, refuse)
     weeks = _week_system(found, name, style, refuse)
     kinds = ["day" if each.kind in ("either", "weekday") else each.kind for each in found]
@@ -123,7 +136,9 @@ def read_times(
             raise refuse(index, f"is not a date of the calendar{order}")
         values[index] = day
     unit = kinds[0] if kinds and kinds[0] != "day" else None
-    return Times(values, True, unit, DateStyle(day_first, weeks))
+    return Times(
+        values, True, unit, DateStyle(day_first, weeks), any(each and each.kind == "pair" for each in spelled)
+    )
 
 
 _Refuse = Callable[[int, str], InputError]
@@ -174,6 +189,9 @@ def _settle_pairs(
     pairs = [index for index, each in enumerate(found) if each.kind == "pair"]
     if not pairs:
         return found
+    seasons = {found[index].year for index in pairs if found[index].first == (found[index].year + 1) % 100}
+    if len(seasons) == len(pairs) > 1 and not units & {"week", "month"}:
+        raise refuse(pairs[0], "looks like a season; give time= a column of dates, or the years alone")
     if "month" in units and "week" not in units:
         kind = "month"
     elif style.weeks or "week" in units or any(found[index].first > 12 for index in pairs):

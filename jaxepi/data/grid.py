@@ -33,7 +33,7 @@ class Grid:
     guessed_encoding: str | None = None
     notes: list[str] = field(default_factory=list)
 
-    def row(self, index: int) -> list[Cell]:
+    def row(self, index: Any) -> list[Cell]:
         return [self.cells[code] for code in self.codes[index]]
 
     def line(self, index: Any) -> str:
@@ -49,13 +49,20 @@ def _vocabulary() -> dict[Any, int]:
 def _finish(
     name: str, known: dict[Any, int], codes: np.ndarray, lines: np.ndarray, widths: np.ndarray
 ) -> Grid:
-    clean = _vocabulary()
-    recode = np.fromiter((clean[to_cell(each)] for each in known), np.int32, len(known))
+    # Most cells are clean already, and keep their code: only the others cost a second look-up.
+    cells = list(known)
+    recode = np.arange(len(cells), dtype=np.int32)
+    for code, raw in enumerate(cells[:]):
+        cell = to_cell(raw)
+        if cell is not raw:
+            # The cell 1 of a workbook is the text "1" from here on.
+            recode[code] = known.setdefault(cell, code)
+            cells[code] = cell
     codes = recode[codes]
     filled = codes.any(axis=1)
     if not filled.any():
         raise InputError(f"{name} is empty")
-    return Grid(name, list(clean), codes[filled], lines[filled], widths[filled])
+    return Grid(name, cells, codes[filled], lines[filled], widths[filled])
 
 
 def grid_of_rows(name: str, rows: Iterable[tuple[int, Sequence[Any]]]) -> Grid:

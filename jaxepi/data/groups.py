@@ -16,7 +16,8 @@ from .messages import Notes, as_list, listed, quoted
 Band = tuple[float, float]
 
 _AGE_WORDS = re.compile(
-    r"(?<![a-z])(age ?groups?|aged?s?|years?( old)?|yrs?|y|jahren?|jährige|alter|ans?|años|anni|jaar|a)(?![a-z])"
+    r"(?<![a-z])(age ?groups?|aged?s?|years?( old)?|yrs?|y|jahren?|jährige"
+    r"|alter|ans?|años|anni|jaar|a(?=\d\d[-+.])|(?<=[-.])a)(?![a-z])"
 )
 _N = r"(\d{1,3})"
 _FORMS: list[tuple[str, Any]] = [
@@ -70,12 +71,23 @@ def in_order(labels: Sequence[str]) -> list[int]:
     return sorted(range(len(labels)), key=rank)
 
 
+def spell_out_bands(labels: list[str]) -> list[str]:
+    """Labels 0, 5, 10 name bands by their first ages, and become `0-4`, `5-9`, `10+`. Others stay."""
+    edges = sorted(int(each) for each in labels if re.fullmatch(r"[0-9]{1,2}|1[0-2][0-9]", each))
+    steps = [b - a for a, b in pairwise(edges)]
+    if len(edges) < max(len(labels), 2) or edges[0] or 0 in steps or steps.count(1) * 2 >= len(steps):
+        return labels
+    bands = dict(zip(edges, group_labels(edges), strict=True))
+    return [bands[int(each)] for each in labels]
+
+
 def check_spelling(labels: Sequence[str], grid: Grid, notes: Notes) -> None:
     """Speak up about labels that a guessed code page may have garbled, or that differ only by a slip."""
     odd = [each for each in labels if not each.isascii()] if grid.guessed_encoding else []
     if garbled := [each for each in odd if re.search(r"[^\x00-\x7f]{3}|[\x80-\x9f]", each)]:
         raise InputError(
-            f"{grid.name} is not in UTF-8 or a Western code page, in which a label reads {quoted(garbled[0])}; "
+            f"{grid.name} is not in UTF-8 or a Western code page, in which a label "
+            f"reads {quoted(garbled[0])}; "
             'give its encoding=, such as "cp1251", "gbk" or "cp932"'
         )
     if odd:
@@ -108,24 +120,32 @@ def group_labels(groups: Any, option: str = "groups") -> list[str]:
     return labels
 
 
-def gather(labels: Sequence[str], groups: Any, owner: str, sparse: bool = False) -> dict[str, list[int]]:
+def gather(
+    labels: Sequence[str], groups: Any, owner: str, sparse: bool = False, cases: bool = False
+) -> dict[str, list[int]]:
     """For each of `groups`, the positions of the `labels` that make it up.
 
     A group is the label of that name, or the age bands that fill it, or whatever a dict lists for it. With
-    `sparse`, as in a list of cases, some ages may not occur.
+    `sparse`, some ages may not occur. With `cases`, labels are those of individuals, so overlapping bands
+    count no one twice.
     """
     names = group_labels(groups)
     bands = age_bands(labels)
     keys = {key(label): index for index, label in enumerate(labels)}
 
     def members(name: str, band: Band | None) -> list[int]:
-        if key(name) in keys:
-            index = keys[key(name)]
-            # The same band may be spelled in two ways, as 0-4 and 00-04.
-            return [i for i, each in enumerate(bands) if each == bands[index]] if band else [index]
+        index = keys.get(key(name))
+        # 01 and 1.2 may be codes, which are not to be joined with 1.
+        is_age = band is not None and (band[1] - band[0] > 1 or name == f"{band[0]:g}")
+        if index is not None and not is_age:
+            return [index]
         if band is None or not any(bands):
             raise unknown("group", name, labels, owner)
-        return _fill(name, band, labels, bands, owner, sparse)
+        if index is not None and not cases:
+            # The same band may be spelled in two ways, as 0-4 and 00-04.
+            return [each for each in range(len(labels)) if bands[each] == bands[index]]
+        band = band if index is None else bands[index] or band
+        return _fill(name, band, labels, bands, owner, sparse, cases)
 
     if isinstance(groups, Mapping):
         parts = [[str(each) for each in as_list(f"groups[{name!r}]", groups[name])] for name in groups]
@@ -138,7 +158,13 @@ def gather(labels: Sequence[str], groups: Any, owner: str, sparse: bool = False)
 
 
 def _fill(
-    name: str, band: Band, labels: Sequence[str], bands: list[Band | None], owner: str, sparse: bool
+    name: str,
+    band: Band,
+    labels: Sequence[str],
+    bands: list[Band | None],
+    owner: str,
+    sparse: bool,
+    cases: bool,
 ) -> list[int]:
     """The fewest labels that hold each age in `band` once."""
     known = {index: each for index, each in enumerate(bands) if each}
@@ -148,17 +174,16 @@ def _fill(
         for index, each in known.items()
         if index not in inside and each[0] < band[1] and band[0] < each[1] and not is_total(labels[index])
     ]
-    if sparse and not across and _are_apart(list(inside.values())):
+    if not across and (cases or (sparse and _are_apart(list(inside.values())))):
         return list(inside)
-    # Files close their last band at the oldest age that they list.
-    goal = min(band[1], max((known[index][1] for index in (*inside, *across)), default=band[1]))
-    if goal < band[1] and any(each[0] >= goal for each in known.values()):
-        goal = band[1]
+    # Files often close their last band at the oldest age that they list.
+    ends = [known[index][1] for index in (*inside, *across)]
+    goal = band[1] if band[1] < math.inf else max(ends, default=math.inf)
     routes: dict[float, list[int]] = {band[0]: []}
     for index, (low, high) in sorted(inside.items(), key=lambda item: item[1]):
         if low in routes and (high not in routes or len(routes[low]) + 1 < len(routes[high])):
             routes[high] = [*routes[low], index]
-    if routes.get(goal):
+    if routes.get(goal) and not cases:
         chosen = {known[index] for index in routes[goal]}
         return [index for index, each in inside.items() if each in chosen]
     if across:
@@ -167,7 +192,8 @@ def _fill(
             "choose groups= whose edges are among those of the file"
         )
     raise InputError(
-        f"the group {quoted(name)} needs age {max(routes):g}, which {owner} lacks: it has {listed(labels, 20)}; "
+        f"the group {quoted(name)} needs age {max(routes):g}, which {owner} lacks: it "
+        f"has {listed(labels, 20)}; "
         "list the parts of each group, as in groups={name: [label, ...]}"
     )
 

@@ -81,6 +81,10 @@ def find_layout(
     kind = kind or "long"
     if kind == "wide" and label is not None:
         raise InputError(f"with group={group!r}, value= must name one column; got {sheet.titles(values)}")
+    if kind == "wide" and len({key(sheet.names[each]) for each in values}) < len(values):
+        raise InputError(
+            f"{sheet.grid.name} has columns of the same name among {sheet.titles(values)}; rename them"
+        )
     if kind == "long" and len(values) > 1:
         raise InputError(f'with layout="long", value= must name one column; got {sheet.titles(values)}')
     if kind != "wide" and label is None and groups is not None:
@@ -145,7 +149,12 @@ def _across(sheet: Sheet, label: int | None, groups: Any, style: DateStyle, note
     for each in others:
         name = sheet.names[each] or ""
         among = dates[0] < each < dates[-1] or (each > dates[-1] and re.search(r"\d", name))
-        if among and each != label and not is_total(name) and sheet.share(each, is_count) > 0.5:
+        if (
+            among
+            and each != label
+            and not (is_total(name) or is_unknown(name))
+            and sheet.share(each, is_count) > 0.5
+        ):
             if re.search(r"\d", name) and name != str(each + 1):
                 raise InputError(
                     f"{sheet.grid.name}: the heading {quoted(name)} is not a date like the others"
@@ -156,7 +165,8 @@ def _across(sheet: Sheet, label: int | None, groups: Any, style: DateStyle, note
     elif label is None and len(sheet.rows) > 1:
         labels = [each for each in _text_columns(sheet, others) if len(sheet.column(each).cells) > 1]
         label = labels[0] if len(labels) == 1 else None
-    return Layout("across", [], dates, label)
+    undated = [each for each in others if each != label and is_unknown(sheet.names[each] or "")]
+    return Layout("across", [], dates + undated, label)
 
 
 def _text_columns(sheet: Sheet, columns: list[int]) -> list[int]:
@@ -197,6 +207,8 @@ def _time_columns(sheet: Sheet, columns: list[int], style: DateStyle) -> list[in
                 return [parts[unit][0] for unit in units]
         if len(dates) == 1:
             return dates
+        if not dates and sheet.grid.headed and not sheet.grid.codes[0, 0] and 0 in columns:
+            return [0]  # The index of a Series.
     found = (
         f"several columns of times: {sheet.titles(dates)}" if dates else f"columns {sheet.titles(columns)}"
     )
@@ -226,7 +238,8 @@ def _value_columns(
         )
         or sheet.share(each, _is_date) > 0.5
     ]
-    counts = [each for each in rest if not shares[each] <= 0.5 and each not in timelike]
+    least = {each: 0 if key(sheet.names[each]) in _COUNT_NAMES else 0.5 for each in rest}
+    counts = [each for each in rest if not shares[each] <= least[each] and each not in timelike]
     counts = [each for each in counts if not _COMMENT & set(words(sheet.names[each]))]
     personal = [
         each
@@ -247,7 +260,8 @@ def _value_columns(
             names = [sheet.names[each] or "" for each in counts]
             if _holds_groups(names, groups):
                 parts = gather(names, groups, sheet.grid.name).values()
-                return "wide", sorted({counts[index] for part in parts for index in part})
+                unplaced = [each for each, name in zip(counts, names, strict=True) if is_unknown(name)]
+                return "wide", sorted({*unplaced, *(counts[index] for part in parts for index in part)})
         if counts and (kind == "wide" or (len(counts) > 1 and not (varied or personal or repeated))):
             return "wide", counts
     chosen = named if len(named) == 1 else [each for each in counts if not np.isnan(shares[each])] or counts
@@ -263,7 +277,8 @@ def _value_columns(
     raise InputError(
         f"cannot tell which column of {sheet.grid.name} holds the counts"
         + (f", among {sheet.titles(counts or rest)}" if rest else "")
-        + '; name it with value= (a list for a column per group), or give layout="line_list" for a row per case'
+        + "; name it with value= (a list for a column per group), or give "
+        'layout="line_list" for a row per case'
     )
 
 
@@ -316,7 +331,8 @@ def time_column(sheet: Sheet, columns: list[int]) -> Column:
     units = [named_units(sheet.names[each]) for each in parts]
     if len(years) != 1 or len(parts) > 2 or (len(parts) == 2 and any("week" in each for each in units)):
         raise InputError(
-            f"time= names {sheet.titles(columns)}; several columns must be a year (of four digits) and a week, "
+            f"time= names {sheet.titles(columns)}; several columns must be a year (of "
+            "four digits) and a week, "
             "a year and a month, or a year, a month and a day"
         )
     pieces = [sheet.column(each) for each in (*years, *parts)]

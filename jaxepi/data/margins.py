@@ -26,7 +26,7 @@ def _is_value(cell: Cell) -> bool:
 def dates_across(row: Sequence[Cell]) -> list[int]:
     """The columns of `row` that hold dates, if there are several. Numbers pass only as a run of periods."""
     columns = [index for index, cell in enumerate(row) if spell(str(cell))]
-    if len(columns) > 1 and all(str(row[index]).isdigit() for index in columns):
+    if len(columns) > 1 and all(str(row[index]).isdecimal() for index in columns):
         steps = np.diff(np.sort([int(row[index]) for index in columns]))
         if not 0 < np.median(steps) <= 10:
             return []
@@ -106,6 +106,8 @@ def _guess_header(grid: Grid, rows: list[list[Cell]]) -> tuple[int | None, int]:
             if strong is not None and _after_break(grid, index, value, filled[:, used].all(axis=1)):
                 continue
             found = weak if strong is None else strong
+            if found is None and index and filled[index - 1].sum() > 1 and not is_remark(rows[index - 1]):
+                found = index - 1  # Names too few for the rows are an error to report, not a title to skip.
             return (None, index) if found is None else (found, found + 1)
         if covers and any(text):
             signs = any(cell != "" and (is_missing(cell) or is_unknown(cell)) for cell in row)

@@ -8,11 +8,13 @@ import numpy as np
 from ..errors import InputError
 from .cells import Cell, is_total, key
 from .grid import Grid
-from .groups import age_band, age_bands
+from .groups import age_band, age_bands, in_order, spell_out_bands
 from .limits import check_limit
 from .margins import find_footnotes, find_header
 from .messages import Notes, listed, quoted
 from .numbers import is_missing, is_number, read_numbers
+from .sheet import Sheet
+from .tally import distinct_labels, settle_duplicates
 
 
 class Matrix(NamedTuple):
@@ -48,7 +50,8 @@ def read_matrix(grid: Grid, header: int | None, decimal: str | None, notes: Note
     if len(rows) != len(columns) or not len(rows):
         raise InputError(
             f"{grid.name} has {len(rows)} rows and {len(columns)} columns of numbers, "
-            "but a contact matrix is square; check header=, delimiter= and sheet="
+            "but a contact matrix is square; check header=, delimiter= and sheet=, "
+            "or for a row per entry give participant=, contact= and value="
         )
     used, index = np.unique(grid.codes[np.ix_(rows, columns)].ravel(), return_inverse=True)
     cells = [grid.cells[code] for code in used]
@@ -73,7 +76,37 @@ def read_matrix(grid: Grid, header: int | None, decimal: str | None, notes: Note
     labels = down or across
     if labels and len({key(each) for each in labels} - {""}) < len(labels):
         raise InputError(f"{grid.name} has a blank or repeated label among {listed(labels, 20)}")
-    return Matrix(values, labels)
+    return Matrix(values, labels and spell_out_bands(labels))
+
+
+def read_entries(sheet: Sheet, participant: str, contact: str, value: str, notes: Notes) -> Matrix:
+    """A matrix from a table with a row for each entry."""
+    names = {"participant": participant, "contact": contact, "value": value}
+    columns = [sheet.find(name, option) for option, name in names.items()]
+    both = sheet.column(*columns[:2])
+    check_limit("groups", len(both.cells), sheet.grid.name)
+    labels, which = distinct_labels(both, sheet, notes)
+    cell = which[::2] * len(labels) + which[1::2]
+
+    def describe(index: int) -> str:
+        return "the entry " + listed(labels[each] for each in divmod(int(index), len(labels)))
+
+    rows = np.arange(len(cell))
+    keep = settle_duplicates(sheet, rows, cell, None, columns, lambda i: describe(cell[i]), notes, cure=False)
+    cells = sheet.column(columns[2])
+    lower, upper, _ = sheet.numbers(cells, whole=False)
+    if np.any(wrong := ~((lower == upper) & (lower >= 0))):
+        k = int(cells.entries[wrong.argmax()])
+        raise InputError(f"{cells.place(k)}: {quoted(cells.cells[k])} is not a number of contacts")
+    values = np.full(len(labels) ** 2, np.nan)
+    values[cell[keep]] = lower[keep]
+    if np.isnan(values).any():
+        raise InputError(
+            f"{sheet.grid.name} lacks {describe(int(np.isnan(values).argmax()))}; write 0 for none"
+        )
+    order = in_order(labels)
+    values = values.reshape(len(labels), -1)[order][:, order]
+    return Matrix(values, spell_out_bands([labels[each] for each in order]))
 
 
 def _table_rows(grid: Grid, header: int | None) -> np.ndarray:
@@ -92,6 +125,8 @@ def _table_rows(grid: Grid, header: int | None) -> np.ndarray:
         ):
             first += 1
         fullest = int(filled[first : first + 3].max())
+        if first > 1 and all(map(is_missing, grid.row(first - 1))):
+            first -= 1  # A row of dashes under the header.
         above = grid.row(first - 1)
         labelled = not is_number(next(cell for cell in grid.row(first) if cell != ""))
         if first and header is None and filled[first - 1] >= max(fullest - 1, 1 + (fullest > 1)):
@@ -115,7 +150,8 @@ def _without_asides(
         cells = [grid.cells[code] for code in codes[:50]]
         return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
-    if is_text(grid.codes[rows[0], columns]) and is_text(grid.codes[rows[1], columns]):
+    second = [grid.cells[code] for code in grid.codes[rows[1], columns]]
+    if is_text(grid.codes[rows[0], columns]) and not any(map(is_number, second)) and len(rows) > 3:
         body = {key(grid.cells[code]) for code in grid.codes[rows[2:], columns[0]]}
         upper, lower = (len(body & {key(cell) for cell in grid.row(row)}) for row in rows[:2])
         notes.add(f"skipped {grid.line(rows[int(upper >= lower)])}, which holds no numbers")
@@ -143,10 +179,12 @@ def _margins(grid: Grid, top: list[Cell], side: list[Cell], header: int | None) 
 
     def rising(cells: list[Cell]) -> bool:
         ages = [int(each) for each in cells if isinstance(each, str) and each.isdecimal() and len(each) < 9]
-        return len(ages) >= max(len(cells) - 1, 1) and len(set(ages)) == len(ages) and ages == sorted(ages)
+        if len(ages) < max(len(cells) - 1, 1) or ages != sorted(set(ages)):
+            return False
+        return ages[0] == 0 or ages == list(range(1, len(ages) + 1))
 
     has_top = bool(header or grid.headed) or (header is None and grid.headed is None and text(top[1:] or top))
-    has_side = text(side[1:]) or (grid.headed is True)
+    has_side = text(side[1:]) or (grid.headed is True and len(top) == len(side))
     if header is None and grid.headed is None and not has_top:
         corner = not is_number(top[0]) and len(top) == len(side)
         alike = sorted(map(str, top[1:])) == sorted(map(str, side[1:]))
@@ -166,6 +204,8 @@ def _labels(cells: list[Cell]) -> list[str] | None:
         re.fullmatch(r"(?:[xv]|col(?:umn)? ?|\[,?|\.\.\.)?([0-9]{1,5}),?\]?", each, re.I) for each in texts
     ]
     counted = [int(each[1]) for each in numbers if each]
+    if len(texts) > 50 and texts == [str(age) for age in range(len(texts))]:
+        return texts  # So many can only be single years of age.
     return None if counted in (list(range(len(texts))), list(range(1, len(texts) + 1))) else texts
 
 

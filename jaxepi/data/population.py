@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import is_total, is_unknown, key, words
-from .groups import age_band, age_bands, in_order
+from .cells import is_total, key, words
+from .groups import age_band, age_bands, in_order, spell_out_bands
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted
 from .numbers import is_count, is_number
@@ -54,6 +54,7 @@ def read_population(
     label, sizes, row, used = _entries(rows, group, value)
     check_limit("groups", len(label.cells), grid.name, "check group=, or choose with where=")
     labels, which = distinct_labels(label, rows, notes)
+    labels = spell_out_bands(labels)
     people = rows.numbers(sizes)
     parts = len(people.lower) // len(which)
     lower, upper = (each.reshape(-1, parts).sum(axis=1) for each in people[:2])
@@ -61,8 +62,7 @@ def read_population(
     if duplicates == "sum":
         warn_of_summed_totals(rows, row, which, lower, used, notes)
     tally = add_up(labels, 1, which[keep], lower[keep], upper[keep], np.zeros(keep.sum(), bool))
-    unknown = [index for index, each in enumerate(labels) if is_unknown(each)]
-    chosen, unplaced = choose_groups(tally, groups, unknown, grid.name, False, False, notes)
+    chosen, unplaced = choose_groups(tally, groups, grid.name, notes)
     if (lost := np.nansum(tally.lower[:, unplaced])) > 0:
         notes.warn(f"left out {amount(lost, lost, 'person')} with no known group")
     needed = np.repeat(np.isin(which, [index for part in chosen.values() for index in part]) & keep, parts)
@@ -121,7 +121,7 @@ def _entries(sheet: Sheet, group: Any, value: Any) -> tuple[Column, Column, np.n
 def _label_column(sheet: Sheet, rest: list[int], numeric: list[int], has_values: bool) -> int:
     varied = [each for each in rest if len(sheet.column(each).cells) > 1] or rest
     text = [each for each in varied if sheet.share(each, is_number) < 0.5]
-    ages = [each for each in varied if sheet.share(each, lambda cell: bool(age_band(cell))) > 0.5]
+    ages = [each for each in rest if sheet.share(each, lambda cell: bool(age_band(cell))) > 0.5]
     named = [each for each in ages if {"age", "ages", "alter", "group"} & set(words(sheet.names[each]))]
     first = [each for each in ages[:1] if each == rest[0] and (has_values or len(numeric) > 1)]
     for found in (named, [each for each in text if each in ages], text, first):

@@ -1,5 +1,6 @@
 """A table with named columns, and the choice of its rows."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from .cells import Cell, key, to_cell, unaccented
 from .grid import Grid
 from .margins import find_footnotes, find_header, is_remark
 from .messages import Notes, as_list, listed, quoted
-from .numbers import Numbers, is_missing, is_number, read_numbers
+from .numbers import Numbers, is_count, is_missing, is_number, read_numbers
 
 
 class Column(NamedTuple):
@@ -174,19 +175,20 @@ def open_sheet(
     titles: list[Cell] = [""] * grid.codes.shape[1]
     if top is not None:
         titles = grid.row(top)
-        repeated = (codes == grid.codes[top]).all(axis=1)
+        repeated = np.count_nonzero(codes != grid.codes[top], axis=1) == 0
         rows, codes = rows[~repeated], codes[~repeated]
     if grid.delimiter:
-        comments = [code for code in np.unique(codes[:, 0]) if str(grid.cells[code]).startswith("# ")]
-        comment = np.isin(codes[:, 0], comments)
-        rows, codes = rows[~comment], codes[~comment]
+        alone = codes[np.count_nonzero(codes, axis=1) == 1, 0]
+        marked = [code for code in np.unique(alone) if str(grid.cells[code]).startswith("#")]
+        keep = np.flatnonzero(~np.isin(codes[:, 0], marked) | codes[:, 1:].any(axis=1))
+        rows, codes = rows[keep], codes[keep]
     if not len(rows):
         raise InputError(f"{grid.name} has no rows of data; if its first line is one, give header=0")
     if grid.delimiter:
         width = int(grid.widths[first if top is None else top])
         if top is not None and _has_row_names(grid, rows, width):
             titles, width = ["", *titles[:-1]], width + 1
-        if top is not None and (excess := np.flatnonzero(codes[:, width:].any(axis=1))).size:
+        if top is not None and (excess := _overlong(grid, rows, width)).size:
             raise InputError(
                 f"{grid.name}, {grid.line(rows[excess[0]])} has more cells than the {width} names on "
                 f"{grid.line(top)}; put quotes round cells that hold {grid.delimiter!r}, or give header= or "
@@ -194,7 +196,7 @@ def open_sheet(
             )
     if top and titles[0] == "" and grid.codes[top - 1, 0] and len(str(grid.row(top - 1)[0]).split()) < 3:
         titles[0] = grid.row(top - 1)[0]  # A pivot table names its rows one line higher.
-    used = codes.any(axis=0)
+    used = np.count_nonzero(codes, axis=0) > 0
     names = [
         " ".join(str(title).split()) or (str(index + 1) if used[index] else None)
         for index, title in enumerate(titles)
@@ -212,8 +214,22 @@ def open_sheet(
         )
     if end < len(grid.codes):
         text = next(cell for cell in grid.row(end) if cell != "")
-        notes.add(f"skipped the footnotes from {grid.line(end)}: {quoted(text)}")
+        below = [grid.row(row) for row in range(end, len(grid.codes))]
+        doubtful = any(not is_remark(row) and any(map(is_count, row)) for row in below)
+        (notes.warn if doubtful else notes.add)(
+            f"skipped the footnotes from {grid.line(end)}: {quoted(text)}"
+        )
     return Sheet(grid, names, rows, decimal)
+
+
+def _overlong(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
+    """Which of `rows` have cells beyond the header, or were shifted by the comma in an unquoted 1,200."""
+    overlong = np.count_nonzero(grid.codes[rows, width:], axis=1) > 0
+    wider = grid.widths[rows] > max(width, grid.widths[rows].min())
+    for index in np.flatnonzero(wider)[:1000] if grid.delimiter == "," else ():
+        text = ",".join(map(str, grid.row(rows[index])))
+        overlong[index] |= bool(re.search(r"(^|,)[1-9]\d{0,2},\d{3},", text))
+    return np.flatnonzero(overlong)
 
 
 def _has_row_names(grid: Grid, rows: np.ndarray, width: int) -> bool:

@@ -75,6 +75,8 @@ def spell(text: str) -> Spelled | None:
         month = _MONTH[names[0]]
         if lengths == [4]:
             return Spelled("month", int(numbers[0]), month)
+        if lengths == [2] and text[0].isalpha():
+            return Spelled("month", _full_year(numbers[0]), month, short_year=True)
         if len(numbers) == 2 and lengths[0] <= 2 and lengths[1] in (2, 4):
             return Spelled("day", _full_year(numbers[1]), month, int(numbers[0]))
         if len(numbers) == 2 and lengths[0] == 4 and lengths[1] <= 2:

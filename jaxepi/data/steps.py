@@ -127,4 +127,4 @@ def infer_step(times: np.ndarray, dated: bool, gaps: bool) -> Step | None:
     kinds, frequency = np.unique(multiples, return_counts=True)
     if len(kinds) > 1 and not (gaps and frequency.argmax() == 0):
         return None
-    return Step(float(size), months)
+    return Step(float(f"{size:.14g}"), months)

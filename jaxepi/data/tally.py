@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import is_total, key
+from .cells import is_total, is_unknown, key
 from .groups import age_band, check_spelling, gather
 from .limits import check_limit
 from .messages import Notes, amount, listed, quoted
@@ -73,10 +73,12 @@ def settle_duplicates(
     used: Sequence[int],
     describe: Callable[[int], str],
     notes: Notes,
+    cure: bool = True,
 ) -> np.ndarray:
     """Which records to keep, of those from `row` of the sheet that fall in each `cell` of the matrix.
 
-    `used` are the columns already read, and `describe(i)` says what record i is about.
+    `used` are the columns already read, and `describe(i)` says what record i is about. `cure` says
+    that the reader has the option `duplicates` to offer.
     """
     twice = pd.Series(cell).duplicated(keep="last" if duplicates == "last" else "first").to_numpy()
     if not twice.any():
@@ -93,18 +95,19 @@ def settle_duplicates(
         first = int(np.argmax(cell == cell[second]))
         differ = np.flatnonzero(codes[row[first]] != codes[row[second]])
         others = [int(each) for each in differ if each not in used]
+        cures = ["choose rows with where=" if others else "correct the file"]
+        if cure:
+            cures += ["name their labels with group="] if others else []
+            cures += ['or give duplicates="sum", "first" or "last"']
         raise InputError(
-            f"{sheet.place(row[second])} repeats {describe(second)} from {sheet.grid.line(sheet.rows[row[first]])}"
-            + (
-                f", with another {sheet.titles(others[:4])}; choose rows with where= or group=, or"
-                if others
-                else ";"
-            )
-            + ' give duplicates="sum", "first" or "last"'
+            f"{sheet.place(row[second])} repeats {describe(second)} from "
+            f"{sheet.grid.line(sheet.rows[row[first]])}"
+            f"{f', with another {sheet.titles(others[:4])}' if others else ''}; {', '.join(cures)}"
         )
     notes.warn(
-        f"{len(np.unique(row[twice])):,} rows, first {sheet.grid.line(sheet.rows[row[twice][0]])}, copy earlier "
-        'ones and were counted once; give duplicates="sum" to add them, or "first" to accept this'
+        f"{len(np.unique(row[twice])):,} rows, first {sheet.grid.line(sheet.rows[row[twice][0]])}, "
+        "copy earlier ones and were counted once"
+        + ('; give duplicates="sum" to add them, or "first" to accept this' if cure else "")
     )
     return ~twice
 
@@ -127,7 +130,8 @@ def warn_of_summed_totals(
         if suspects:
             name, label = sheet.names[each], column.cells[suspects[0]]
             notes.warn(
-                f"{quoted(label)} in the column {quoted(name)} looks like a total of the rows that it was added "
+                f"{quoted(label)} in the column {quoted(name)} looks like a total of "
+                "the rows that it was added "
                 f'to, which counts them twice; leave it out with where={{"{name}": {{"not": "{label}"}}}}'
             )
             return
@@ -169,29 +173,39 @@ def _summing_column(tally: Tally, columns: list[int], unknown: list[int]) -> tup
 
 
 def choose_groups(
-    tally: Tally, groups: Any, unknown: list[int], owner: str, sparse: bool, named: bool, notes: Notes
+    tally: Tally,
+    groups: Any,
+    owner: str,
+    notes: Notes,
+    *,
+    sparse: bool = False,
+    cases: bool = False,
+    named: bool = False,
 ) -> tuple[dict[str, list[int]], list[int]]:
-    """The columns of each group, and those among the `unknown` ones that no group takes.
+    """The columns of each group, and the columns of no known group that none takes.
 
-    Without `groups`, each label is a group, but for totals, unless the user has `named` these columns.
+    Without `groups`, each label is a group, but for totals, unless the user has `named` these columns. See
+    `gather` for `sparse` and `cases`.
     """
+    unknown = [index for index, label in enumerate(tally.labels) if is_unknown(label)]
     labels = tally.labels
     known = [index for index in range(len(labels)) if index not in unknown]
     totals = [index for index in known if is_total(labels[index])]
     totals = totals if len(totals) < len(known) else []
     parts = [index for index in known if index not in totals]
-    summing, certain = (None, False) if totals else _summing_column(tally, parts, unknown)
+    summing, certain = (None, False) if totals or cases else _summing_column(tally, parts, unknown)
     if summing is not None and certain:
         totals = [summing]
     if groups is not None:
-        chosen = gather(labels, groups, owner, sparse)
+        chosen = gather(labels, groups, owner, sparse, cases)
     elif named:
         chosen = {label: [index] for index, label in enumerate(labels)}
     else:
         chosen = {labels[index]: [index] for index in known if index not in totals}
         if totals:
             notes.warn(
-                f"left out {listed(labels[index] for index in totals)} ({tally.cases((slice(None), totals))}) "
+                f"left out {listed(labels[index] for index in totals)} "
+                f"({tally.cases((slice(None), totals))}) "
                 "as a total of the other groups; name it in groups= to read it"
             )
     if not chosen:
@@ -218,7 +232,8 @@ def without_negatives(tally: Tally, what: str, when: Callable[[int], str], notes
         row, column = np.argwhere(negative)[0]
         names = [tally.labels[each] for each in np.flatnonzero(negative.any(axis=0))]
         notes.warn(
-            f"{negative.sum():,} {what}{f' in {listed(names)}' if any(names) else ''}, first by "
+            f"{what}{f' in {listed(names)}' if any(names) else ''} "
+            f"{amount(negative.sum(), 0, 'time')}, first by "
             f"{-tally.upper[row, column]:,g} at {when(row)}; those counts are missing"
         )
     lower = np.where(negative, np.nan, np.maximum(tally.lower, 0))

@@ -1,5 +1,6 @@
 """Counts by the times that a file names, turned into counts by interval."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    """The sorted distinct `times` of a file and how to read them. Those from `low` up to `high` are wanted."""
+    """A file's sorted distinct `times` and how to read them. Those from `low` up to `high` are wanted."""
 
     times: np.ndarray
     dated: bool
@@ -78,6 +79,10 @@ def make_timeline(times: Times, interval: Any, marks: str | None, start: Any, en
     """The timeline of `times` under the options of `read_counts`."""
 
     def span(value: Any, option: str) -> tuple[float, float]:
+        if times.paired and times.unit == "week" and re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", str(value)):
+            raise InputError(
+                f'{option}={value!r} may be a week or a month; write as in "2020-W03" or "Mar 2020"'
+            )
         if times.dated:
             return parse_span(value, times.style, option)
         number = plain_number(to_cell(value))
@@ -116,8 +121,9 @@ def by_interval(line: Timeline, tally: Tally, zero_gaps: bool, notes: Notes) -> 
     if step is None:
         spacing = np.diff(times)
         odd = int(np.argmax(spacing != spacing[0]))
+        shown = ", ".join(line.show(each) for each in times[max(odd - 1, 0) : odd + 2])
         raise InputError(
-            f"the times are uneven ({', '.join(line.show(each) for each in times[max(odd - 1, 0) : odd + 2])}), so "
+            f"the times are uneven ({shown}), so "
             'they do not tell how long each row is; give interval=, such as "day", "week" or "next", '
             "or cumulative=True for running totals, or instants=True for values at those times"
         )
@@ -149,6 +155,16 @@ def remark_on_spacing(line: Timeline, filtered: bool, notes: Notes) -> None:
     )
     if few and line.interval is None:
         notes.warn(f"there are too few dates to be sure that a row covers {step.days:g} days; give interval=")
+    times = line.times[line.wanted(line.times)]
+    spacing = np.diff(times)
+    coarser = (spacing[2:] == spacing[1:-1]) & (spacing[2:] == spacing[:-2]) & (spacing[2:] > 2.5 * step.days)
+    if coarser.any() and line.interval is None:
+        first = int(coarser.argmax())
+        notes.warn(
+            f"from {line.show(times[first])} the rows are {spacing[first]:g} days "
+            "apart, but each is taken to "
+            f'cover {step.days:g}; give interval="next" if each runs until the next, or else its length'
+        )
     weekday = (line.times[0] - _MONDAY) % 7
     if line.at_end is None and step == Step(7) and weekday >= 5:
         (notes.warn if weekday == 5 else notes.add)(
@@ -242,9 +258,7 @@ def differenced(line: Timeline, tally: Tally, notes: Notes) -> Series:
     wanted = line.wanted(times[rows])[:, None]
     unplaced = np.isnan(lower) & (totals.upper > 0) & wanted
     if unplaced.any():
-        notes.warn(
-            f"left out {totals.cases(unplaced)} in first totals, which have no earlier one to start from"
-        )
+        notes.warn(f"left out {totals.cases(unplaced)} in first totals, with no earlier one to start from")
     if opens and wanted[0, 0] and len(rows) > 1 and np.any(lower[0] > 0):
         large = np.any(lower[0] > 10 + 2 * np.nan_to_num(upper[1:4]).max(axis=0))
         (notes.warn if large else notes.add)(

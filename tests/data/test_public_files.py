@@ -74,7 +74,7 @@ def test_vivax_recurrences(published):
 
 def test_cdc_weeks_in_two_columns(exports):
     path = exports / "cdc_ilinet_national.csv"
-    with pytest.raises(je.InputError, match='weeks=.*only "mmwr"'):
+    with pytest.raises(je.InputError, match=r'weeks=.*only "mmwr"'):
         je.read_counts(path, value="ILITOTAL")
     table = je.read_counts(path, time=["YEAR", "WEEK"], value=["ILITOTAL", "AGE 25-49"], weeks="mmwr")
     assert (len(table), table.start[0]) == (398, np.datetime64("1997-09-28"))
