@@ -200,7 +200,8 @@ def _warn_if_transposed(matrix: np.ndarray, sizes: np.ndarray, notes: Notes) -> 
         return float(np.abs(total - total.T).sum() / max(2 * (total.sum() - np.trace(total)), 1e-300))
 
     given, turned = imbalance(matrix), imbalance(matrix.T)
-    if turned < 0.7 * given and given > 0.02:
+    # Survey matrices are out of balance by a fifth or so even the right way round, so the margin is small.
+    if turned < 0.9 * given and given > 0.02:
         notes.warn(
             "the matrix may be transposed: contacts between groups are out of balance "
             f"by {given:.0%} as it is, "

@@ -157,3 +157,10 @@ def test_uk_matrix_without_labels(exports):
         je.read_population(ages, groups=[0, 20, 65]), axis=0
     )
     np.testing.assert_allclose(total, total.T)
+
+
+def test_a_survey_matrix_is_noticed_when_transposed_though_not_reciprocal(exports):
+    turned = je.read_contacts(exports / "epydemix_uk_prem2021.csv").T
+    ages = exports / "epydemix_uk_age_distribution.csv"
+    with pytest.warns(je.JaxepiWarning, match="may be transposed"):
+        je.read_contacts(turned, population=ages, labels=list(range(0, 80, 5)))
