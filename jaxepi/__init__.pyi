@@ -1,4 +1,13 @@
 # The public interface. Everything else in the package is internal.
+from .analysis.components import Components as Components
+from .analysis.components import components as components
+from .analysis.equilibrium import AtEquilibrium as AtEquilibrium
+from .analysis.equilibrium import Equilibrium as Equilibrium
+from .analysis.equilibrium import disease_free_state as disease_free_state
+from .analysis.equilibrium import equilibrium as equilibrium
+from .analysis.lyapunov import lyapunov as lyapunov
+from .analysis.reproduction import effective_r as effective_r
+from .analysis.reproduction import growth_rate as growth_rate
 from .analysis.reproduction import next_generation_matrix as next_generation_matrix
 from .analysis.reproduction import r0 as r0
 from .data.cohort import read_cohort as read_cohort
@@ -11,9 +20,18 @@ from .errors import InputError as InputError
 from .errors import JaxepiError as JaxepiError
 from .errors import JaxepiWarning as JaxepiWarning
 from .errors import SolveError as SolveError
-from .inference.reciprocal import Reciprocal as Reciprocal
+from .inference.bands import Estimate as Estimate
 from .inference.ensemble import Ensemble as Ensemble
 from .inference.ensemble import ensemble as ensemble
+from .inference.evidence import Cohort as Cohort
+from .inference.evidence import Surveillance as Surveillance
+from .inference.fit import fit as fit
+from .inference.noise import NegativeBinomial as NegativeBinomial
+from .inference.noise import Poisson as Poisson
+from .inference.observations import Counts as Counts
+from .inference.observations import Prevalence as Prevalence
+from .inference.reciprocal import Reciprocal as Reciprocal
+from .inference.result import FitResult as FitResult
 from .inference.sobol import SobolIndices as SobolIndices
 from .inference.sobol import sobol_indices as sobol_indices
 from .models.base import AbstractModel as AbstractModel

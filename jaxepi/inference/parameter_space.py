@@ -204,13 +204,17 @@ def _limits(name: str, free: Free) -> tuple[np.ndarray, np.ndarray]:
 
 
 def collect(
-    tree: Any, found: Iterable[Place] | None = None, hold: Collection[str] = ()
+    tree: Any,
+    found: Iterable[Place] | None = None,
+    hold: Collection[str] = (),
+    ceilings: Collection[tuple[Free, float]] = (),
 ) -> tuple[ParameterSpace, Any]:
     """The space of the `Free`s in `tree`, and `tree` as a template for `substitute`.
 
     Args:
         found: the places of all those `Free`s, which name them. By default `places(tree)`.
         hold: the names of further entries to hold fixed.
+        ceilings: further upper bounds on some of the `Free`s.
     """
     if is_traced(tree):
         raise InputError("the Free parameters must be concrete; call this outside jax.jit, grad and vmap")
@@ -231,7 +235,11 @@ def collect(
         _check_alike(title, same)
         start = np.asarray(free.value)
         where = np.full(start.size, -1)
-        for entry, (value, low, high) in enumerate(zip(start.ravel(), *_limits(title, free), strict=True)):
+        lows, highs = _limits(title, free)
+        highs = np.minimum(
+            highs, min((top for each, top in ceilings if _identity(each) == key), default=np.inf)
+        )
+        for entry, (value, low, high) in enumerate(zip(start.ravel(), lows, highs, strict=True)):
             if free.fixed[entry] or names[entry] in hold:
                 continue
             if not low < value < high:

@@ -1,0 +1,97 @@
+"""`fit`: from a model and evidence to estimates."""
+
+import functools
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import optax
+from tqdm.auto import tqdm
+
+from ..arrays import float_type
+from ..errors import InputError, JaxepiWarning, SolveError
+from ..models.base import AbstractModel
+from ..solver.resolution import Resolution
+from ..solver.simulate import check_settings
+from .descent import Descent, Optimum, Settings, State, failed_start
+from .evidence import Cohort, Surveillance
+from .result import FitResult
+from .setup import Setup
+
+
+def fit(
+    model: AbstractModel,
+    *evidence: Surveillance | Cohort,
+    optimizer: optax.GradientTransformation | None = None,
+    max_iterations: int | None = None,
+    tolerance: float = 1e-4,
+    resolution: Resolution | None = None,
+    origin: Any = None,
+    time_unit: Any = "day",
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimate every `Free` in a model and its evidence.
+
+    Without priors or roughness this is maximum likelihood. With priors it finds the mode of the posterior
+    on the scale on which the intervals are symmetric: the logarithm, or between two bounds the logit.
+    Bad input raises. A fit that fails or leaves doubts warns, and its result has a status and advice.
+
+    Args:
+        evidence: one or more `Surveillance` and `Cohort`, whose log-likelihoods add up.
+        optimizer: any optax optimiser, which works on that same scale. The default is Fisher scoring with
+            a bounded step, or L-BFGS where one piece of evidence has more than 100 free numbers.
+        max_iterations: by default 500 for Fisher scoring, and otherwise 5,000.
+        tolerance: the solver's, as for `simulate`. It is checked at the optimum, and the fit is refined
+            if it is not met.
+        resolution: solve at this `Resolution` throughout, and check nothing.
+        origin: the date of time 0; by default the first date of the data.
+        time_unit: the unit of the model's time, for dates: "day", "week", "month", "year" or a timedelta.
+        progress: whether to show a progress bar; by default in a terminal or a notebook.
+    """
+    check_settings(tolerance, resolution)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05), got {optimizer!r:.200}"
+        )
+    if max_iterations is not None and not (
+        isinstance(max_iterations, numbers.Integral) and max_iterations > 0
+    ):
+        raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")
+    setup = Setup(model, evidence, origin, time_unit)
+    if not setup.space.size:
+        raise InputError("there is nothing to fit; put Free(value) in place of each number to estimate")
+    if float_type() == np.float32:
+        _warn_of_float32()
+    settings = Settings(float(tolerance), resolution, optimizer, max_iterations)
+    result = FitResult(setup, settings, _optimise(Descent(setup, settings), progress))
+    for message in result.warnings:
+        warnings.warn(message, JaxepiWarning, stacklevel=2)
+    return result
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "JAX is set to float32, in which a fit stops sooner and its intervals are rougher; "
+        'call jax.config.update("jax_enable_x64", True) before building the model',
+        JaxepiWarning,
+        stacklevel=3,
+    )
+
+
+def _optimise(descent: Descent, progress: bool | None) -> Optimum:
+    hidden = None if progress is None else not progress
+    with tqdm(desc="Compiling", unit=" iterations", leave=False, disable=hidden) as bar:
+
+        def after(state: State) -> None:
+            if np.isfinite(state.best.value):
+                bar.set_description_str("Fitting", refresh=False)
+                bar.set_postfix_str(f"objective {float(state.best.value):.3f}", refresh=False)
+            bar.update(int(state.iterations) - bar.n)
+
+        try:
+            state = descent.begin()
+        except SolveError as error:
+            return failed_start(descent.setup, str(error))
+        return descent.optimum(descent.run(state, after))

@@ -1,0 +1,71 @@
+"""Events as they are reported: shifted by a fixed delay, or spread by a waiting time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..profiles.base import AbstractProfile
+
+# The edges of the cells into which a waiting time is cut, as shares of the whole run.
+_EDGES = np.concatenate([[0], np.geomspace(1e-6, 1e-3, 12, endpoint=False), np.geomspace(1e-3, 1, 68)])
+
+
+def finer_times(times: np.ndarray) -> np.ndarray:
+    """`times` with more between them, since a delay needs to know when in an interval events happen."""
+    spans = np.diff(times)
+    usual = np.median(spans)
+    step = max(
+        usual / np.clip(np.ceil(400 * usual / np.ptp(times)), 2, 8), np.ptp(times) / (8 * len(times) + 400)
+    )
+    pieces = np.ceil(spans / step - 0.01).clip(1).astype(int)
+    parts = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(times, times[1:], pieces, strict=False)]
+    return np.concatenate([*parts, times[-1:]])
+
+
+def _lags(delay: Any, horizon: Array) -> tuple[Float[Array, "lag column"], Float[Array, "lag column"]]:
+    """Lags and their weights. Two in each cell match the chance and the mean of the waiting time there."""
+    if not isinstance(delay, AbstractProfile):
+        return delay.reshape(1, -1), jnp.ones((1, 1))
+    middles, widths = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
+    ages = horizon * np.concatenate([_EDGES[1:], middles])
+    right, middle = jnp.split(delay.survival(ages).reshape(len(ages), -1), 2)
+    left = jnp.concatenate([jnp.ones_like(right[:1]), right[:-1]])
+    half, tilt = (left - right) / 2, 2 / 3**0.5 * (middle - (left + right) / 2)
+    lags = np.concatenate([middles - widths / 12**0.5, middles + widths / 12**0.5])
+    return horizon * lags[:, None], jnp.concatenate([half - tilt, half + tilt])
+
+
+def reported(
+    events: Float[Array, "interval ... column"],
+    times: Float[Array, " time"],
+    start: Float[Array, " row"],
+    end: Float[Array, " row"],
+    delay: Any,
+) -> Float[Array, "row ... column"]:
+    """The events between `times` that are reported from each `start` to its `end`.
+
+    Within an interval their rate is taken to be linear, with the slope that its neighbours suggest.
+    """
+    inner = [1] * (events.ndim - 2)
+    spans = jnp.diff(times).reshape(-1, *inner, 1)
+    steps = 2 * jnp.diff(events / spans, axis=0) / (spans[1:] + spans[:-1])
+    bows = (jnp.concatenate([steps[:1], steps]) + jnp.concatenate([steps, steps[-1:]])) * spans**2 / 4
+    before = jnp.cumsum(events, 0) - events
+    after = jnp.cumsum(events[::-1], 0)[::-1]
+    lags, weights = _lags(delay, times[-1] - times[0])
+
+    def at(edges: Array) -> tuple[Array, Array, Array]:
+        moments = jnp.where(edges[:, None, None] - lags < times[0], times[0], edges[:, None, None] - lags)
+        cell = jnp.clip(jnp.searchsorted(times, moments, side="right") - 1, 0, len(events) - 1)
+        share = ((moments - times[cell]) / jnp.diff(times)[cell]).reshape(-1, *inner, lags.shape[1])
+        cell = cell.reshape(share.shape)
+        whole, bow, earlier, later = (jnp.take_along_axis(v, cell, 0) for v in (events, bows, before, after))
+        return share * (whole + bow * (share - 1)), earlier, later
+
+    (low, low_before, low_after), (high, high_before, high_after) = at(start), at(end)
+    # Of the totals so far and to come, the smaller loses less to rounding.
+    between = jnp.where(high_before < low_after, high_before - low_before, low_after - high_after)
+    shifted = (between + high - low).reshape(len(start), len(lags), *events.shape[1:])
+    return jnp.sum(shifted * weights.reshape(len(lags), *inner, -1), 1)
