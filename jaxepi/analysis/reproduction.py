@@ -1,4 +1,4 @@
-"""R0 and the next-generation matrix."""
+"""R0, the next-generation matrix, the growth rate and the effective reproduction number."""
 
 from typing import Any
 
@@ -7,128 +7,157 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import as_float, divide, is_traced
+from ..arrays import divide
 from ..compiling import quick_jit
-from ..errors import InputError
-from ..models.contacts import Contacts
-from ..models.flows import Birth, Death, Flow, Transition
-from ..models.initial import Initial
+from ..models.base import AbstractModel
 from ..models.network import Network
-from ..profiles.base import AbstractProfile
-from ..profiles.clock import Clock, as_dates, holds_dates
-from ..profiles.rates import OverTime
-from ..solver.simulate import prepare
+from ..solver.run import Run
+from .ages import ages_at
+from .generation import Generations
+from .kinetics import Kinetics, hazard_of
 from .perron import radius
-from .stay import PEOPLE, endless, is_endless, stay_in
-
-
-class _Point:
-    shape = ()
-
-    def uniform(self, value: Array) -> Array:
-        return value
-
-
-def _matrix(model: Any, start: Initial, at: Array) -> tuple[Array, Array]:
-    network = Network(model)
-    infections = network.infections()
-
-    def now(rate: Any) -> Any:
-        if rate is None or isinstance(rate, AbstractProfile):
-            return jnp.ones(())
-        return rate(at) if isinstance(rate, OverTime) else rate
-
-    moves = {n: f for n, f in network.flows.items() if isinstance(f, Transition | Death)}
-    sums, paths = {}, {}
-    for c in network.labels:
-        own = {n: f for n, f in moves.items() if c in f._sources}
-        aged = {(n, "rate"): 1 for n, f in own.items() if isinstance(f.rate, AbstractProfile)}
-        constant = sum(now(f.rate) for n, f in own.items() if (n, "rate") not in aged)
-        sums[c] = stay_in(network, c).integrals(constant + jnp.zeros(network.columns(c)), aged)
-        for n, f in own.items():
-            if f._target is not None:
-                chance = sums[c].get((n, "rate"), sums[c][PEOPLE]) * now(f.rate)
-                paths[c, f.target] = paths.get((c, f.target), 0) + chance
-    for k in network.labels:
-        rest = 1 - paths.get((k, k), jnp.zeros(()))
-        loops = jnp.where(rest > 64 * jnp.finfo(rest.dtype).eps, divide(1, rest), endless())
-        for (a, b), first in list(paths.items()):
-            for (c, d), second in list(paths.items()):
-                if b == k == c and a != k != d:
-                    paths[a, d] = paths.get((a, d), 0) + first * loops * second
-        paths = {key: jnp.minimum(v * loops, endless()) if k in key else v for key, v in paths.items()}
-
-    def visits(entry: str, c: str) -> Array:
-        value = (paths.get((entry, c), 0) + (entry == c)) * jnp.ones(network.columns(entry))
-        rows = network.columns(c)
-        return value * (jnp.ones((1, 1)) if rows == 1 else jnp.eye(rows, len(value)))
-
-    home = network.susceptible
-    births = [(f.target, now(f.rate)) for f in network.flows.values() if isinstance(f, Birth)]
-    population = start._population(network, _Point(), [])  # pyright: ignore
-    born = sum(rate for _, rate in births) + jnp.zeros(network.columns(home))
-    if population is not None:
-        births.append((home, jnp.where(born > 0, 0.0, 1.0)))
-    entries = {
-        c: sum(jnp.sum(visits(e, c) * rate, 1) for e, rate in births) + jnp.zeros(network.columns(c))
-        for c in network.labels
-    }
-    alike = [c for c in network.labels if network.columns(c) == network.columns(home)]
-    total = sum(entries[c] * sums[c][PEOPLE] for c in alike)
-    ok = jnp.any(born > 0) & ~jnp.any(is_endless(total))
-    if population is not None:
-        entries |= {c: entries[c] * divide(population, total) for c in alike}
-        total, ok = population, jnp.array(True)
-    targets = list(dict.fromkeys(f.target for f in infections.values()))
-    blocks = {(a, b): jnp.zeros((network.columns(a), network.columns(b))) for a in targets for b in targets}
-    for name, f in infections.items():
-        exposed = entries[f.source] * sums[f.source].get((name, "susceptibility"), sums[f.source][PEOPLE])
-        exposed = f.susceptible_response(exposed) if f.susceptible_response else exposed
-        beta = f.transmission.transmission if isinstance(f.transmission, Contacts) else now(f.transmission)
-        forcing, zero = now(network.forcing), jnp.zeros(network.columns(f.by[0]))
-        slope = jax.jvp(f.infectious_response or (lambda x: x), (zero,), (zero + 1,))[1]
-        if f.frequency_dependent:
-            slope = divide(slope, total if len(set(network.labels.values())) == 1 else jnp.sum(total))
-        forcing = forcing[:, None] if forcing.ndim == 1 else forcing
-        rate = (exposed * now(f.susceptibility))[:, None] * beta * forcing * slope
-        rate = rate if f.allocation is None else f.allocation.T @ rate
-        rate = rate.sum(0, keepdims=True) if network.columns(f.target) == 1 else rate
-        for c, weight in zip(f.by, f.infectivity, strict=True):
-            each = sums[c].get((name, "infectivity"), sums[c][PEOPLE]) * now(weight)
-            for entry in targets:
-                blocks[f.target, entry] += (rate * each) @ visits(entry, c)
-    return jnp.block([[blocks[a, b] for b in targets] for a in targets]), ok & network.valid
-
-
-@quick_jit
-def _both(model: Any, start: Initial, at: Array) -> tuple[Array, Array, Array]:
-    matrix, ok = _matrix(model, start, at)
-    value, matrix = (jnp.where(is_endless(x), np.inf, x) for x in (radius(matrix), matrix))
-    return jnp.where(ok, value, np.nan), jnp.where(ok, matrix, np.nan), ok
-
-
-def _compute(model: Any, population: Any, at: Any, origin: Any, time_unit: Any) -> tuple[Array, Array]:
-    clock = None if origin is None else Clock(as_dates(origin)[()], time_unit)
-    at = as_float(clock.times(at) if clock and holds_dates(at) else at, "at")
-    model, start = prepare(model, Initial(population), clock)
-    network = Network(model)
-    if not network.infections() or any(isinstance(flow, Flow) for flow in network.flows.values()):
-        raise InputError(f"R0 needs an Infection and no Flow, which {network.title} does not meet")
-    value, matrix, ok = _both(model, start, at)
-    if not is_traced(ok) and not ok:
-        raise InputError(f"births and deaths do not fix the size of {network.title}; give population=")
-    return value, matrix
+from .question import Question, ask, blanked, model_of_run, refuse
+from .roles import Roles, find_roles
+from .roots import bisect, held, implicit
+from .stay import PEOPLE, is_endless
 
 
 def r0(
-    model: Any, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
+    model: AbstractModel, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
 ) -> Float[Array, ""]:
-    """The basic reproduction number, with rates frozen at `at`. A model without births needs `population`."""
-    return _compute(model, population, at, origin, time_unit)[0]
+    """The basic reproduction number: the spectral radius of `next_generation_matrix`.
+
+    It is infinite if a case stays infectious for ever, as when relapse is certain and nobody dies.
+    Importation does not count. It works under `jax.jit`, `grad` and `vmap`; there, a model that has no
+    R0 gives NaN in place of an error.
+
+    Args:
+        population: the people in each group, as for `Initial` (a density in a spatial model), or a start,
+            whose people are counted. By default it is the size at which births and deaths balance.
+        at: the time or date at which rates that vary in time are frozen.
+        origin, time_unit: the date of time 0 and the model's unit of time, for dates, as in `simulate`.
+    """
+    return _answer(invasion, ask(model, population, at, origin, time_unit))[0]
 
 
 def next_generation_matrix(
-    model: Any, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
+    model: AbstractModel, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
 ) -> Float[Array, "group group"]:
-    """The infections in the row's group that one case in the column's causes. Arguments as for `r0`."""
-    return _compute(model, population, at, origin, time_unit)[1]
+    """The cases in the row's group that one case in the column's causes in a disease-free population.
+
+    The groups are those of the compartment that new cases enter. If there are several such compartments,
+    their groups follow each other; `components(model).links` has the labels. The arguments are those of `r0`.
+    """
+    return _answer(invasion, ask(model, population, at, origin, time_unit))[1]
+
+
+def growth_rate(
+    model: AbstractModel, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
+) -> Float[Array, ""]:
+    """The exponential rate, per unit of time, at which a little infection grows. It has the sign of R0 − 1.
+
+    It is the z at which the next-generation matrix, discounted by z, has radius 1. Where a heavy tail
+    leaves no such z, it is the rate at which that tail fades: 0, or minus the mortality. The arguments
+    are those of `r0`.
+    """
+    return _answer(_growth, ask(model, population, at, origin, time_unit))
+
+
+def effective_r(model: AbstractModel, run: Run) -> Float[Array, " time"]:
+    """The effective reproduction number at each time of a run, of shape (time,).
+
+    It is R0 with the susceptible people, their ages and all rates frozen as they are at that time, so it
+    is 1 at an endemic equilibrium without importation. In space it takes the mean densities.
+    """
+    network = model_of_run(model, run)
+    roles = find_roles(network)
+    past = run._past() if _weighted(network, roles) else None
+    return _effective(network.model, roles, run, past)
+
+
+def _answer(compiled: Any, question: Question) -> Any:
+    value, problems = compiled(question)
+    refuse(problems, question.model)
+    return value
+
+
+def _limit(value: Array) -> Array:
+    return jnp.where(is_endless(value), np.inf, value)
+
+
+def _invading(question: Question) -> tuple[Generations, Array, dict[str, Any]]:
+    kinetics, (state, problems) = question.disease_free()
+    generations = Generations(kinetics, state, invading=True)
+    matrix = generations.matrix()
+    slopes = jnp.array([jnp.all(jnp.isfinite(gain)) for gain in jax.tree.leaves(generations.gains)], bool)
+    return generations, matrix, problems | {"not linear": ~generations.linear | ~jnp.all(slopes)}
+
+
+@quick_jit
+def invasion(question: Question) -> tuple[tuple[Array, Array], dict[str, Any]]:
+    """R0 and its matrix, and the problems."""
+    _, matrix, problems = _invading(question)
+    return blanked((_limit(radius(matrix)), _limit(matrix)), problems), problems
+
+
+@quick_jit
+def _growth(question: Question) -> tuple[Array, dict[str, Any]]:
+    generations, matrix, problems = _invading(question)
+    kinetics, zero, spreads = generations.kinetics, jnp.zeros_like(question.at), radius(matrix) > 0
+
+    def excess(rate: Array) -> Array:
+        return radius(generations.matrix(rate)) - 1
+
+    def too_low(rate: Array) -> tuple[Array, Array]:
+        # With no chain of infection at all, what is left is the fading of the first cases.
+        lifetime = generations.lifetime(rate)
+        keys = {key for gains in generations.gains.values() for key in gains}
+        spans = [
+            span for entry in question.roles.entries for key, span in lifetime[entry].items() if key in keys
+        ]
+        diverges = jnp.any(jnp.array([jnp.any(is_endless(span)) for span in spans], bool))
+        return jnp.where(spreads, (value := excess(rate)) > 0, diverges), value
+
+    # The search runs over a scale that is logarithmic on both sides of 0, to serve any unit of time.
+    search = held(lambda place: too_low(1e-13 * jnp.sinh(place)), zero)
+    place = bisect(lambda place: ~search(place)[0], zero + 48, zero - 48)
+    rate, is_root = 1e-13 * jnp.sinh(place), jnp.abs(search(place)[1]) < 1e-3
+    root = implicit(lambda z: jnp.where(is_root, excess(z), z), jnp.where(is_root, rate, 1))
+
+    tails = [
+        -kinetics.stays[c].final_rate(*hazard_of(exits, kinetics.network.columns(c)))
+        for c, exits in generations.exits.items()
+    ]
+    tail = jnp.concatenate(tails)[jnp.argmin(jnp.abs(jnp.concatenate(tails) - rate))]
+    edge = jnp.where(jnp.abs(tail - rate) < 1e-3 * jnp.abs(rate) + 1e-6, tail + 0.0, rate)
+    return blanked(jnp.where(is_root, root, edge), problems), problems
+
+
+def _weighted(network: Network, roles: Roles) -> list[tuple[str, tuple[str, str]]]:
+    """The totals weighted by age on which the next generation depends."""
+    reinfection = any(flow.source in roles.infected for flow in network.infections().values())
+    return [
+        (c, (name, role))
+        for c in network.labels
+        for name, role in network.age_profiles(c)
+        if role == "susceptibility"
+        or (role == "infectivity" and (reinfection or network.flows[name].infectious_response is not None))
+    ]
+
+
+@quick_jit
+def _effective(model: Any, roles: Roles, run: Run, past: Any) -> Array:
+    network, space = Network(model), run._space
+    kinetics = Kinetics(network, roles, run.times[0], roles.infected)
+
+    def at(moment: tuple[Array, dict[str, Array]]) -> Array:
+        time, people = moment
+        state = kinetics.empty() | {(c, PEOPLE): jnp.maximum(space.mean(x), 0) for c, x in people.items()}
+        for c, role in _weighted(network, roles):
+            sample, profile = ages_at(past, c, time), network.age_profiles(c)[role]
+            masses = space.mean(sample.masses, 1)
+            mean = divide(jnp.sum(masses * profile._value(sample.ages[:, None]), 0), jnp.sum(masses, 0))
+            state[c, role] = state[c, PEOPLE] * mean
+        return _limit(radius(Generations(kinetics.at(time), state, invading=False).matrix()))
+
+    return jax.lax.map(at, (run.times, run._people)) * jnp.where(run.ok, 1, np.nan)

@@ -31,6 +31,11 @@ def is_endless(value: Any) -> Any:
     return value > (1e30 if float_type() == np.float64 else 1e10)
 
 
+def capped(value: Array) -> Array:
+    """`value` kept so far from overflow that it can be multiplied again."""
+    return jnp.minimum(value, 1e4 * endless())
+
+
 def _panels() -> np.ndarray:
     """Ages in nearly constant ratio, closest over the decades that any unit of time makes likely."""
     logs, last = [-25.0], 35 if float_type() == np.float64 else 20
@@ -39,14 +44,14 @@ def _panels() -> np.ndarray:
     return np.append(0, np.exp(logs))
 
 
-def mesh(profiles: list[AbstractProfile]) -> Float[Array, " age"]:
-    """Rising ages from 0, four equal cells to a panel, with a panel's edge on every break."""
+def _mesh(profiles: list[AbstractProfile], cells: int) -> Float[Array, " age"]:
+    """Rising ages from 0, with equal `cells` in each panel and a panel's edge on every break."""
     edges: Any = _panels()
     breaks = [each.ravel() for profile in profiles for each in profile._breaks() if each.size]
     if breaks:
         edges = jnp.sort(jnp.concatenate([edges, jnp.clip(jnp.concatenate(breaks), 0, edges[-2])]))
     xp = jnp if breaks else np
-    inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * np.arange(4) / 4
+    inner = edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * np.arange(cells) / cells
     return jnp.asarray(xp.append(inner, edges[-1]))
 
 
@@ -84,9 +89,36 @@ class Stay(NamedTuple):
         found = {}
         for role, rise in rises.items():
             value = jnp.sum(rule * rise * mean, 0) + divide(rise[cells - 1], width) * beyond
-            diverges = jnp.any((peak > cap / 2) & (rise > 0), 0) | (value > endless())
-            found[role] = jnp.where(diverges, endless(), value)
+            found[role] = jnp.where(jnp.any((peak > cap / 2) & (rise > 0), 0), endless(), capped(value))
         return found
+
+    def ahead(self, constant: Array, weights: Mapping[Role, Any]) -> dict[Role, Float[Array, "age group"]]:
+        """`integrals` over the rest of the stay, for a person of each age of the mesh. Of second order."""
+        cells = len(self.totals[PEOPLE]) - 1
+        rises = {role: _rises(total)[:cells] for role, total in self.totals.items()}
+        fall = jnp.maximum(constant * rises[PEOPLE] + sum(w * rises[r] for r, w in weights.items()), 0)
+        stacked = jnp.stack([jnp.broadcast_to(rise, fall.shape) for rise in rises.values()], 1)
+        last = stacked[-1] / rises[PEOPLE][-1] * _tail(fall[-1] / rises[PEOPLE][-1])
+
+        def earlier(later: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+            return cell[0] * _mean_decay(cell[1]) + jnp.exp(-cell[1]) * later, later
+
+        first, rest = jax.lax.scan(earlier, last, (stacked, fall), reverse=True)
+        return dict(zip(rises, jnp.moveaxis(jnp.concatenate([first[None], rest]), 1, 0), strict=True))
+
+    def final_rate(self, constant: Array, weights: Mapping[Role, Any]) -> Float[Array, " group"]:
+        """The rate at which the very oldest leave; `constant` under a heavy tail."""
+        last = {role: total[-1] - total[-2] for role, total in self.totals.items()}
+        rate = sum(w * last[r] / last[PEOPLE] for r, w in weights.items())
+        return constant + jnp.where(rate > 1e3 / _panels()[-1], rate, 0)
+
+    def admissible(self) -> Any:
+        """Whether no profile is negative or undefined at an age that matters."""
+        good = [
+            jnp.all(jnp.diff(total, axis=0) >= -1e-4 * jnp.abs(total[1:]) - 1e-6)
+            for total in self.totals.values()
+        ]
+        return jnp.all(jnp.array(good, bool))
 
 
 def _tail(rate: Array) -> Array:
@@ -102,14 +134,15 @@ def _rises(total: Array) -> Array:
     return rise - jax.lax.stop_gradient(jnp.where(noise, rise, 0))
 
 
-def stay_in(network: Network, compartment: str) -> Stay:
+def stay_in(network: Network, compartment: str, cells: int = 4) -> Stay:
+    """The stay in a compartment, with a multiple of four `cells` to a panel."""
     profiles = network.age_profiles(compartment)
     if not profiles:
         return Stay({})
-    ages = mesh(list(profiles.values()))
+    ages = _mesh(list(profiles.values()), cells)
     nodes = jax.tree.leaves(profiles, lambda node: isinstance(node, Function))
     if any(isinstance(node, Function) for node in nodes):
-        ages = _within_reach(ages, network, compartment)
+        ages = _within_reach(ages, network, compartment, cells)
     return Stay({PEOPLE: ages[:, None]} | _cumulatives(profiles, ages))
 
 
@@ -117,17 +150,21 @@ def _cumulatives(profiles: Mapping[Role, AbstractProfile], ages: Array) -> dict[
     return {role: profile._along(ages[:, None]) for role, profile in profiles.items()}
 
 
-def _within_reach(ages: Array, network: Network, compartment: str) -> Array:
+def _within_reach(ages: Array, network: Network, compartment: str, cells: int) -> Array:
     """`ages`, stopped where nobody is left or a user's function overflows, as few are written for 1e15."""
     profiles, probes = jax.lax.stop_gradient((network.age_profiles(compartment), ages))
     totals = _cumulatives(profiles, probes)
     hazard = jnp.zeros((len(ages), 1))
     for name, flow in network.exits(compartment).items():
-        hazard += totals[name, "rate"] if (name, "rate") in totals else probes[:, None] * flow.rate
-    good = jnp.min(hazard, 1) < 200
+        hazard += (
+            totals[name, "rate"]
+            if (name, "rate") in totals
+            else probes[:, None] * jax.lax.stop_gradient(flow.rate)
+        )
+    good = (jnp.min(hazard, 1) < 200) & (probes < probes[-1 - cells])
     for total in totals.values():
         good &= jnp.all(total < endless(), 1)
-    last = probes[jnp.maximum(jnp.sum(jnp.cumsum(~good) == 0) - 1, 8) // 4 * 4 - 4]
+    last = probes[(jnp.maximum((jnp.sum(jnp.cumsum(~good) == 0) - 1) // cells, 2) - 1) * cells]
     # The last panel keeps a width, since it gives the means that hold from there on.
-    end = last * (1 + 0.02 * np.clip(np.arange(len(ages)) - len(ages) + 5, 0, 4))
+    end = last * (1 + 0.02 * np.maximum((np.arange(len(ages)) + 1 - len(ages)) / cells + 1, 0))
     return jnp.where(probes < last, ages, end)

@@ -1,0 +1,138 @@
+"""The strongly connected components of who infects whom."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import is_traced
+from ..compiling import quick_jit
+from ..errors import InputError
+from ..models.base import AbstractModel
+from ..models.network import Network
+from .display import as_html, as_text
+from .perron import radii
+from .question import Question, ask, refuse
+from .reproduction import invasion
+from .roles import Roles
+from .stay import endless, is_endless
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Components:
+    """What `components` returns. The components are in the order of their first groups.
+
+    Attributes:
+        members: the labels of the groups in each component.
+        r0: each one's own R0, of shape (component,).
+        infected: whether it stays infected: its R0 exceeds 1, or infection is imported into it or comes
+            from a component that stays infected. Of shape (component,).
+        links: the next-generation matrix as a DataFrame, with the infected group in the rows.
+    """
+
+    members: tuple[tuple[str, ...], ...]
+    r0: np.ndarray
+    infected: np.ndarray
+    links: "pd.DataFrame"
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each component: its groups, its R0 and whether it stays infected."""
+        import pandas as pd
+
+        columns = {
+            "groups": [", ".join(each) for each in self.members],
+            "r0": self.r0,
+            "infected": self.infected,
+        }
+        return pd.DataFrame(columns).rename_axis("component")
+
+    def plot(self) -> "Figure":
+        """A box for each component, with arrows to those that it infects."""
+        from ..plots.graph import components
+
+        return components(self.links, self.members, r0=self.r0, infected=self.infected)
+
+    def _summary(self) -> tuple[str, list[str], list[list[Any]]]:
+        rows = [
+            [", ".join(groups if len(groups) < 8 else [*groups[:5], f"and {len(groups) - 5} more"]), r0, word]
+            for groups, r0, word in zip(
+                self.members, self.r0, np.where(self.infected, "yes", "no"), strict=True
+            )
+        ]
+        title = f"{len(self)} strongly connected component{'s' * (len(self) > 1)}"
+        return title, ["groups", "R0", "stays infected"], rows
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+def components(
+    model: AbstractModel, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
+) -> Components:
+    """The sets of groups that all infect each other, each with its own R0. The largest is the model's.
+
+    It needs values that are not traced. The arguments are those of `r0`.
+    """
+    import pandas as pd
+
+    question = ask(model, population, at, origin, time_unit)
+    (_, matrix), problems = invasion(question)
+    if is_traced(matrix):
+        raise InputError("components needs values that are not traced; call it outside jit, grad and vmap")
+    refuse(problems, model)
+    network = Network(question.model)
+    own, paths, indices = split(np.minimum(np.asarray(matrix), endless()))
+    seeded = own > 1
+    if not isinstance(network.importation, Array) or np.any(np.asarray(network.importation)):
+        seeded = seeded | np.asarray(_imported(question))
+    labels, firsts = case_labels(network, question.roles), [each[0] for each in indices]
+    return Components(
+        tuple(tuple(labels[index] for index in each) for each in indices),
+        np.where(is_endless(own), np.inf, own)[firsts],
+        (paths & seeded).any(1)[firsts],
+        pd.DataFrame(
+            np.asarray(matrix), pd.Index(labels, name="infected"), pd.Index(labels, name="infecting")
+        ),
+    )
+
+
+_radii = quick_jit(radii)
+
+
+def split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The radius at each index, whether the column leads to the row, and the indices of each component."""
+    own, paths = map(np.asarray, _radii(matrix))
+    first = np.argmax(paths & paths.T, 1)
+    return own, paths, [np.flatnonzero(first == index) for index in np.unique(first)]
+
+
+def case_labels(network: Network, roles: Roles) -> list[str]:
+    if len(roles.entries) == 1:
+        return list(network.labels[roles.entries[0]])
+    return [
+        f"{c}[{group}]" if network.columns(c) > 1 else c for c in roles.entries for group in network.labels[c]
+    ]
+
+
+@quick_jit
+def _imported(question: Question) -> Array:
+    kinetics, (state, _) = question.disease_free()
+    arriving = {c: jnp.zeros(kinetics.network.columns(c)) for c in question.roles.entries}
+    for name, flow in kinetics.network.infections().items():
+        if flow.target in arriving:
+            arriving[flow.target] += kinetics.arriving(
+                name, kinetics.imported(name) * kinetics.responding(state, name)
+            )
+    return jnp.concatenate(list(arriving.values())) > 0

@@ -1,0 +1,206 @@
+"""A model's flows with time frozen, as functions of the totals in its compartments."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import divide
+from ..errors import InputError
+from ..models.contacts import Contacts
+from ..models.flows import Birth, Flow, Infection
+from ..models.network import Network
+from ..profiles.base import AbstractProfile
+from ..profiles.rates import OverTime
+from .perron import product
+from .roles import People, Roles, is_stepped
+from .stay import PEOPLE, Role, capped, endless, stay_in
+
+# The people in each compartment, plain and weighted by each susceptibility or infectivity that reads age.
+State = dict[tuple[str, Role], Float[Array, " group"]]
+# The ways out of a compartment: each flow's profile of age (PEOPLE for none), and the factor on it.
+Exits = dict[str, tuple[Role, Array]]
+
+
+def hazard_of(exits: Exits, groups: int) -> tuple[Array, dict[Role, Array]]:
+    """The constant part of the rate of leaving, and the factor on each profile."""
+    constant = sum((factor for role, factor in exits.values() if role == PEOPLE), jnp.zeros(groups))
+    return constant, {role: factor * jnp.ones(groups) for role, factor in exits.values() if role != PEOPLE}
+
+
+class Kinetics:
+    def __init__(
+        self, network: Network, roles: Roles, time: Array, only: Iterable[str] | None = None
+    ) -> None:
+        """`only` names the compartments whose ages matter, if not all do."""
+        self.network, self.roles, self.time = network, roles, time
+        self.stays = {name: stay_in(network, name) for name in (network.labels if only is None else only)}
+        self.healthy = [name for name in network.labels if name not in roles.infected]
+
+    def at(self, time: Array) -> "Kinetics":
+        other = copy.copy(self)
+        other.time = time
+        return other
+
+    def admissible(self) -> Any:
+        good = [stay.admissible() for stay in self.stays.values()]
+        good += [jnp.all(self.now(rate) >= 0) for rate in self.network.time_profiles()]
+        return jnp.all(jnp.array(good, bool)) & self.network.valid & jnp.isfinite(self.time)
+
+    def now(self, rate: Any) -> Array:
+        """A rate's present value; 1 for a profile of age, which weighs the state instead."""
+        if rate is None or isinstance(rate, AbstractProfile):
+            return jnp.ones(())
+        if isinstance(rate, Contacts):
+            return rate.transmission
+        return rate(self.time) if isinstance(rate, OverTime) else rate
+
+    def key(self, compartment: str, role: Role) -> tuple[str, Role]:
+        return compartment, role if role in self.network.age_profiles(compartment) else PEOPLE
+
+    def keys(self, compartments: Iterable[str]) -> list[tuple[str, Role]]:
+        """The keys of a `State`: people first."""
+        weighted = [(c, role) for c in compartments for role in self.network.age_profiles(c)]
+        return [(c, PEOPLE) for c in compartments] + [key for key in weighted if key[1][1] != "rate"]
+
+    def empty(self) -> State:
+        return {key: jnp.zeros(self.network.columns(key[0])) for key in self.keys(self.network.labels)}
+
+    def exposed(self, state: State, name: str) -> Array:
+        return state[self.key(self.network.flows[name].source, (name, "susceptibility"))]
+
+    def responding(self, state: State, name: str) -> Array:
+        """φ of the people whom an `Infection` can reach."""
+        response = self.network.flows[name].susceptible_response
+        return self.exposed(state, name) if response is None else response(self.exposed(state, name))
+
+    def infectivities(self, name: str) -> dict[tuple[str, Role], Array]:
+        """The weight of each part of the state in the infectiousness behind an `Infection`."""
+        flow = self.network.flows[name]
+        pairs = zip(flow.by, flow.infectivity, strict=True)
+        return {self.key(c, (name, "infectivity")): self.now(weight) for c, weight in pairs}
+
+    def infectiousness(self, state: State, name: str) -> Array:
+        return sum((state[key] * weight for key, weight in self.infectivities(name).items()), jnp.zeros(()))
+
+    def contact(self, state: State, name: str) -> Float[Array, "source by"]:
+        """The force of an `Infection` per unit of ψ."""
+        network, flow = self.network, self.network.flows[name]
+        forcing = self.now(network.forcing)
+        matrix = self.now(flow.transmission) * (forcing[:, None] if forcing.ndim == 1 else forcing)
+        matrix = matrix * self.now(flow.susceptibility).reshape(-1, 1)
+        if flow.frequency_dependent:
+            totals = [state[c, PEOPLE] for c in network.labels]
+            alike = len(set(network.labels.values())) == 1
+            matrix = matrix * divide(1, sum(totals) if alike else sum(map(jnp.sum, totals)))
+        return jnp.broadcast_to(matrix, (network.columns(flow.source), network.columns(flow.by[0])))
+
+    def imported(self, name: str) -> Array:
+        return self.now(self.network.importation) * self.now(self.network.flows[name].susceptibility)
+
+    def function(self, name: str, people: Mapping[str, Array]) -> Array:
+        flux = jnp.asarray(self.network.flows[name].fn(self.time, People(people)), self.time.dtype)
+        columns = self.network.columns(self.network.home(name))
+        if flux.shape not in ((), (1,), (columns,)):
+            raise InputError(
+                f"the fn of {name} returns shape {flux.shape}; it needs a number or {columns} of them"
+            )
+        return jnp.broadcast_to(flux, (columns,))
+
+    def people(self, state: State) -> dict[str, Array]:
+        return {name: state[name, PEOPLE] for name in self.network.labels}
+
+    def driven(self, state: State, flows: Iterable[str]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The people per unit of time in those of `flows` that are no plain exits, and the rates per person."""
+        fluxes, rates = {}, {}
+        for name in flows:
+            flow = self.network.flows[name]
+            if isinstance(flow, Birth):
+                fluxes[name] = self.now(flow.rate) * jnp.ones(self.network.columns(flow.target))
+            elif isinstance(flow, Flow):
+                fluxes[name] = self.function(name, self.people(state))
+                if flow.source is not None:
+                    rates[name] = divide(fluxes[name], state[flow.source, PEOPLE])
+            elif isinstance(flow, Infection):
+                infectious = self.infectiousness(state, name)
+                if flow.infectious_response is not None:
+                    infectious = flow.infectious_response(infectious)
+                force = product(self.contact(state, name), infectious) + self.imported(name)
+                fluxes[name] = force * self.responding(state, name)
+                plain = flow.susceptible_response is None
+                rates[name] = force if plain else divide(fluxes[name], self.exposed(state, name))
+        return fluxes, rates
+
+    def exits(
+        self, compartment: str, rates: Mapping[str, Array], flows: Iterable[str] | None = None
+    ) -> Exits:
+        """The ways out among `flows`. One that depends on the state counts only if it is in `rates`."""
+        found = {}
+        for name in self.network.flows if flows is None else flows:
+            flow = self.network.flows[name]
+            if compartment in flow._sources and not is_stepped(flow):
+                found[name] = self.key(compartment, (name, "rate"))[1], self.now(flow.rate)
+            elif compartment in flow._sources and name in rates:
+                found[name] = self.key(compartment, (name, "susceptibility"))[1], rates[name]
+        return found
+
+    def integrals(self, compartment: str, exits: Exits, discount: Any = 0.0) -> dict[Role, Array]:
+        constant, weights = hazard_of(exits, self.network.columns(compartment))
+        return self.stays[compartment].integrals(constant + discount, weights)
+
+    def arriving(self, name: str, flux: Array) -> Array:
+        """A flow, with its source's groups on axis 0, in the groups of its target."""
+        flow = self.network.flows[name]
+        if getattr(flow, "allocation", None) is not None:
+            return product(flow.allocation.T, flux)
+        return jnp.sum(flux, 0, keepdims=True) if self.network.columns(flow.target) == 1 else flux
+
+    def visits(
+        self, exits: Mapping[str, Exits], sums: Mapping[str, Mapping[Role, Array]]
+    ) -> Callable[[str, str], Array | None]:
+        """How often one person who enters a compartment (columns) enters another (rows); `None` for never.
+
+        It is Kleene's elimination, for all groups at once. A loop that nobody leaves is `endless`.
+        """
+        paths: dict[tuple[str, str], Array] = {}
+        for source, own in exits.items():
+            for name, (role, factor) in own.items():
+                if (target := self.network.flows[name]._target) in exits:
+                    paths[source, target] = paths.get((source, target), 0) + factor * sums[source][role]
+        for middle in exits:
+            loops = 1.0
+            if (middle, middle) in paths:
+                rest = 1 - paths[middle, middle]
+                loops = jnp.where(rest > 32 * jnp.finfo(rest.dtype).eps, divide(1, rest), endless())
+            before = {a: value for (a, b), value in paths.items() if b == middle != a}
+            paths |= {key: capped(value * loops) for key, value in paths.items() if middle in key}
+            after = {b: value for (a, b), value in paths.items() if a == middle != b}
+            for start, first in before.items():
+                for end, second in after.items():
+                    paths[start, end] = capped(paths.get((start, end), 0) + first * second)
+
+        def between(entry: str, compartment: str) -> Array | None:
+            if entry != compartment and (entry, compartment) not in paths:
+                return None
+            rows, columns = self.network.columns(compartment), self.network.columns(entry)
+            shape = np.ones((1, columns)) if rows == 1 else np.eye(rows, columns)
+            return jnp.asarray(paths.get((entry, compartment), 0.0) + (entry == compartment)) * shape
+
+        return between
+
+
+def by_group(fn: Callable[[Any], Any], arguments: Any) -> Any:
+    """`fn(arguments)` to first order, for arrays over groups that `fn` keeps apart.
+
+    A Jacobian through it costs one derivative for each array, not one for each unknown.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    inputs = jnp.stack(leaves)
+    held = jax.lax.stop_gradient(inputs)
+    value, linear = jax.linearize(lambda rows: fn(jax.tree.unflatten(structure, list(rows))), held)
+    slopes = jax.vmap(linear)(jnp.eye(len(leaves))[:, :, None] * jnp.ones_like(held))
+    return jax.tree.map(lambda at, slope: at + jnp.sum(slope * (inputs - held), 0), value, slopes)

@@ -1,0 +1,103 @@
+"""Whether an equilibrium is stable: by a theorem where one applies, and otherwise by eigenvalues on an age grid."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import float_type
+from ..compiling import quick_jit
+from ..errors import InputError, JaxepiWarning
+from ..models.network import Network
+from ..solver.plan import Plan, make_plan
+from ..solver.problem import Problem
+from ..solver.resolution import Resolution, grid_names
+from ..solver.solve import vector_field
+from .generation import Generations
+from .kinetics import Kinetics
+from .perron import radius
+from .roles import functions
+from .theorem import obstacle
+
+if TYPE_CHECKING:
+    from .equilibrium import Equilibrium
+
+MAX_UNKNOWNS = 6000
+_QUICK_UNKNOWNS = 600
+_DEGREE = 4
+
+
+def leading_mode(state: "Equilibrium", *, only_if_quick: bool = False) -> complex | None:
+    """`None` if stable; else the eigenvalue that grows fastest, or 1 where infection invades.
+
+    With `only_if_quick`, NaN if that would take a large eigenvalue problem.
+    """
+    network = Network(state._model.thaw())
+    if state.kind == "disease-free":
+        if _invaded(state):
+            return 1 + 0j
+        if not functions(network):
+            return None
+    elif obstacle(network, state._roles) is None and not any(
+        flow.frequency_dependent for flow in network.infections().values()
+    ):
+        return None
+
+    def unknowns(cells: int) -> int:
+        return network.lanes * (len(network.labels) + len(grid_names(network)) * cells * (_DEGREE + 1))
+
+    cells = next((count for count in (20, 12) if unknowns(count) <= 2 * _QUICK_UNKNOWNS), 6)
+    if only_if_quick and unknowns(cells) > _QUICK_UNKNOWNS:
+        return complex(np.nan)
+    if unknowns(cells) > MAX_UNKNOWNS:
+        raise InputError(
+            f"the stability of {network.title} needs the eigenvalues of {unknowns(cells):,} unknowns, and the "
+            f"limit is {MAX_UNKNOWNS:,}; simulate it from near the equilibrium instead"
+        )
+    mode = _eigenvalue(network, state, cells)
+    if mode is not None and mode.imag and abs(mode.real) < 1e-4 * abs(mode.imag):
+        message = "this equilibrium is so near the onset of oscillation that its stability is in doubt"
+        warnings.warn(message, JaxepiWarning, stacklevel=4)
+    return mode if mode is not None and mode.real > 0 else None
+
+
+@quick_jit
+def _invaded(state: "Equilibrium") -> Array:
+    kinetics = Kinetics(Network(state._model.thaw()), state._roles, state._at, state._roles.infected)
+    return radius(Generations(kinetics, state._state, invading=True).matrix()) > 1
+
+
+def _eigenvalue(network: Network, state: "Equilibrium", cells: int) -> complex | None:
+    """The one with the greatest real part, but for the zeros of what is conserved."""
+    times = float(state._at) + np.array([0, min(map(float, state._oldest.values()))])
+    resolution = Resolution(_DEGREE, cells, 1, None if network.domain is None else 1)
+    plan = make_plan(network, state, times, resolution)
+    jacobian, diffusion = (np.asarray(each, float) for each in _linearised(state, plan))
+    moving = jacobian.any(1) | (diffusion > 0)
+    jacobian, diffusion = jacobian[np.ix_(moving, moving)], diffusion[moving]
+    decays = [0.0]
+    if network.domain is not None:
+        # Unequal diffusion can let a pattern grow where the uniform state is stable.
+        waves = np.unique(np.append(np.arange(1, 8), np.geomspace(8, 1000, 16).round()))
+        decays += list(np.unique(np.pi * np.outer(waves, 1 / np.array(network.domain.sides))) ** 2)
+    values = np.concatenate([np.linalg.eigvals(jacobian - np.diag(decay * diffusion)) for decay in decays])
+    rounding = (1e-11 if float_type() == np.float64 else 1e-6) * np.abs(jacobian).max(initial=0)
+    values = values[np.abs(values) > rounding]
+    if not len(values):
+        return None
+    leading = values[np.argmax(values.real)]
+    return complex(leading.real - rounding, leading.imag)
+
+
+@quick_jit
+def _linearised(state: "Equilibrium", plan: Plan) -> tuple[Array, Array]:
+    problem: Any = Problem(state._model.thaw(), state, plan)
+    field, at, size = vector_field(problem), problem.initial_state(), problem.system.a.shape[-1]
+    at = at[..., :size]
+    # A function's rate per person has no slope in a compartment that is exactly empty.
+    at = jnp.where(at == 0, jnp.finfo(at.dtype).eps * jnp.max(at), at)
+    jacobian = jax.jacfwd(lambda x: field(state._at, x, None)[..., :size])(at)
+    return jacobian.reshape(at.size, at.size), jnp.broadcast_to(problem.system.diffusion(), at.shape).ravel()
