@@ -10,6 +10,8 @@ from .analysis.reproduction import effective_r as effective_r
 from .analysis.reproduction import growth_rate as growth_rate
 from .analysis.reproduction import next_generation_matrix as next_generation_matrix
 from .analysis.reproduction import r0 as r0
+from .analysis.sensitivity import critical_value as critical_value
+from .analysis.sensitivity import elasticities as elasticities
 from .data.cohort import read_cohort as read_cohort
 from .data.contacts import read_contacts as read_contacts
 from .data.counts import read_counts as read_counts
@@ -26,6 +28,7 @@ from .inference.ensemble import ensemble as ensemble
 from .inference.evidence import Cohort as Cohort
 from .inference.evidence import Surveillance as Surveillance
 from .inference.fit import fit as fit
+from .inference.loading import load as load
 from .inference.noise import NegativeBinomial as NegativeBinomial
 from .inference.noise import Poisson as Poisson
 from .inference.observations import Counts as Counts
@@ -69,5 +72,7 @@ from .profiles.waiting import Weibull as Weibull
 from .solver.resolution import Resolution as Resolution
 from .solver.run import Run as Run
 from .solver.simulate import simulate as simulate
+from .study.reader import Study as Study
+from .study.reader import read_study as read_study
 
 __version__: str

@@ -5,13 +5,13 @@ import time
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from ..arrays import float_type
 from ..errors import InputError
 from .archive import read_archive, write_archive
 from .fingerprint import fingerprint
 
 _SUFFIX = ".checkpoint"
-_FORMAT = 1
 
 
 class Checkpoint:
@@ -30,7 +30,7 @@ class Checkpoint:
         self._ready = 0.0
         if self.folder is None:
             return
-        self._problem = fingerprint(_FORMAT, float_type(), problem)
+        self._problem = fingerprint(__version__, float_type(), problem)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -49,8 +49,8 @@ class Checkpoint:
             raise InputError(f"{error}; delete {self.folder} to start afresh") from None
         if content.get("problem") != self._problem:
             raise InputError(
-                f"{self.folder} holds the checkpoint of another problem: the model, the data, the settings "
-                "or the precision differ; delete it to start afresh, or name another folder"
+                f"{self.folder} holds the checkpoint of another problem: the model, data, settings, "
+                "precision or version of jaxepi differ; delete it to start afresh, or name another folder"
             )
         return content["state"]
 

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import os
 import warnings
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..solver.simulate import check_settings
 from .descent import Descent, Optimum, Settings, State, failed_start
 from .evidence import Cohort, Surveillance
 from .result import FitResult
+from .resuming import fit_checkpoint, keep, resumed
 from .setup import Setup
 
 
@@ -30,6 +32,7 @@ def fit(
     origin: Any = None,
     time_unit: Any = "day",
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FitResult:
     """Estimate every `Free` in a model and its evidence.
 
@@ -48,6 +51,8 @@ def fit(
         origin: the date of time 0; by default the first date of the data.
         time_unit: the unit of the model's time, for dates: "day", "week", "month", "year" or a timedelta.
         progress: whether to show a progress bar; by default in a terminal or a notebook.
+        checkpoint: a folder in which progress is kept. The same call, after one that was stopped at any
+            moment, resumes from it to the same answer. Another problem's folder is refused.
     """
     check_settings(tolerance, resolution)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
@@ -64,7 +69,7 @@ def fit(
     if float_type() == np.float32:
         _warn_of_float32()
     settings = Settings(float(tolerance), resolution, optimizer, max_iterations)
-    result = FitResult(setup, settings, _optimise(Descent(setup, settings), progress))
+    result = FitResult(setup, settings, _optimise(Descent(setup, settings), progress, checkpoint))
     for message in result.warnings:
         warnings.warn(message, JaxepiWarning, stacklevel=2)
     return result
@@ -80,18 +85,20 @@ def _warn_of_float32() -> None:
     )
 
 
-def _optimise(descent: Descent, progress: bool | None) -> Optimum:
+def _optimise(descent: Descent, progress: bool | None, checkpoint: Any = None) -> Optimum:
+    store = fit_checkpoint(checkpoint, descent)
     hidden = None if progress is None else not progress
     with tqdm(desc="Compiling", unit=" iterations", leave=False, disable=hidden) as bar:
 
         def after(state: State) -> None:
+            keep(store, state)
             if np.isfinite(state.best.value):
                 bar.set_description_str("Fitting", refresh=False)
                 bar.set_postfix_str(f"objective {float(state.best.value):.3f}", refresh=False)
             bar.update(int(state.iterations) - bar.n)
 
         try:
-            state = descent.begin()
+            state = resumed(store, descent) or descent.begin()
         except SolveError as error:
             return failed_start(descent.setup, str(error))
         return descent.optimum(descent.run(state, after))

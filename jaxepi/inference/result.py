@@ -23,6 +23,9 @@ from .parameter_space import substitute
 from .setup import Setup
 
 if TYPE_CHECKING:
+    import os
+    from pathlib import Path
+
     import xarray as xr
     from matplotlib.figure import Figure
 
@@ -44,6 +47,7 @@ class FitResult:
 
     def __init__(self, setup: Setup, settings: Settings, optimum: Optimum) -> None:
         self._setup, self._settings, self._optimum = setup, settings, optimum
+        self._seed: Any = None  # of whatever chose the start at random; a fit itself draws nothing
         self._values = setup.space.constrain(optimum.position)
         self.log_likelihood, self.iterations = optimum.log_likelihood, optimum.iterations
         self.status, self.advice = advice.status_of(setup, optimum)
@@ -221,6 +225,12 @@ class FitResult:
         from ..plots.observed import fit_to_data
 
         return fit_to_data(self.fitted(), log=log)
+
+    def save(self, path: "str | os.PathLike[str]", *, overwrite: bool = False) -> "Path":
+        """Write the estimates, data, settings and versions to one file, whole or not at all. `load` reads it."""
+        from .saving import save
+
+        return save(self._setup, self._settings, self._optimum, self._seed, path, overwrite)
 
     def __repr__(self) -> str:
         head = (

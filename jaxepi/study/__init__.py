@@ -1,0 +1,1 @@
+"""Study files, and the work that the command line does with them."""

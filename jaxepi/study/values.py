@@ -1,0 +1,274 @@
+"""From the tables of a study to objects.
+
+A table with a `kind` is a call of that public name with the other keys as its arguments, so the valid
+keys are read from signatures. Only the names listed here can be called.
+"""
+
+import inspect
+import math
+import types
+import typing
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.cohort import read_cohort
+from ..data.contacts import read_contacts
+from ..data.counts import read_counts
+from ..data.population import read_population
+from ..data.table import Table
+from ..errors import InputError, JaxepiError, unknown
+from ..inference.archive import MALFORMED
+from ..inference.vocabulary import NOISES, PARTS, PROFILES, along_age, along_sides
+from ..models.initial import ByAge, OverSpace
+from ..parameters import resolve
+from ..profiles.base import AbstractProfile
+from ..profiles.clock import as_dates, holds_dates, on_clock
+from ..solver.resolution import Resolution
+from .document import MAX_DEPTH, at, table, text, within
+from .files import Files
+
+MAX_NUMBERS = 20_000_000
+PRIORS = (
+    *("Normal", "TruncatedNormal", "HalfNormal", "LogNormal", "StudentT", "Cauchy", "HalfCauchy", "Laplace"),
+    *("Exponential", "Gamma", "InverseGamma", "Weibull", "Beta", "Uniform", "LogUniform"),
+)
+READERS = {each.__name__: each for each in (read_counts, read_population, read_contacts, read_cohort)}
+_WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+_FLAGS = ("fixed", "censored")  # the arguments that are arrays of true and false
+
+Kinds = Mapping[str, Callable[..., Any]]
+
+
+def _by_age(fn: Any, max_age: Any, breaks: Any = ()) -> ByAge:
+    if not isinstance(fn, AbstractProfile):
+        raise InputError('the fn of ByAge must be a profile, such as { kind = "Decay", ... }')
+    own = [np.ravel(each) for each in on_clock(resolve(fn), None)._breaks()]
+    return ByAge(along_age, max_age, fn, breaks=np.concatenate([np.ravel(breaks), *own]))
+
+
+def _over_space(fn: Any) -> OverSpace:
+    profiles = fn if isinstance(fn, list) else [fn]
+    if len(profiles) not in (1, 2) or not all(isinstance(each, AbstractProfile) for each in profiles):
+        raise InputError("the fn of OverSpace must be a profile, or on a rectangle a list of two")
+    return OverSpace(along_sides, *profiles)
+
+
+def _table(start: Any, end: Any, lower: Any, upper: Any = None, groups: Any = None) -> Table:
+    start, end = (as_dates(each) if holds_dates(each) else each for each in (start, end))
+    return Table(start, end, lower, lower if upper is None else upper, groups)
+
+
+_ADAPTED = {"ByAge": _by_age, "OverSpace": _over_space, "Table": _table}
+VALUES: Kinds = PROFILES | PARTS | NOISES | _ADAPTED | READERS
+
+
+def parameters_of(fn: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The arguments that a class or a function takes."""
+    found = inspect.signature(fn.__init__ if isinstance(fn, type) else fn).parameters
+    return {name: each for name, each in found.items() if name not in ("self", "validate_args")}
+
+
+class Builder:
+    """Builds the values of one study. Each entry of its `[data]` is built once, and shared by all who use it."""
+
+    def __init__(self, data: Any, files: Files) -> None:
+        self._data, self._files = table(data, "data"), files
+        self._built: dict[str, tuple[Any, int]] = {}
+        self._open: list[str] = []
+        self._followed: set[str] = set()
+        self._numbers = 0
+
+    def data(self) -> dict[str, Any]:
+        """The entries of `[data]`, used or not, but for those that stood for a prior or a start."""
+        names = [name for name in self._data if name in self._built or name not in self._followed]
+        return {name: self._use({"use": name}, "data") for name in names}
+
+    def value(self, node: Any, place: str) -> Any:
+        """A number, text, a date, a list, a mapping, or whatever a table's `kind` or `use` stands for."""
+        if isinstance(node, list):
+            return [self.value(each, within(place, index)) for index, each in enumerate(node)]
+        if not isinstance(node, dict):
+            self._count(1, place)
+            return node
+        if "kind" in node:
+            return self.object(node, place, VALUES)
+        if "use" in node:
+            return self._use(node, place)
+        return {key: self.value(each, within(place, key)) for key, each in node.items()}
+
+    def object(self, node: Any, place: str, kinds: Kinds, default: str | None = None, **given: Any) -> Any:
+        """What a table describes, which is one of `kinds`. The arguments `given` are not for it to set."""
+        node = self.followed(node, place)
+        kind = _kind(node, place, kinds, default)
+        keys = {key: each for key, each in node.items() if key != "kind"}
+        arguments = self.arguments(keys, place, kinds[kind], kind, without=given)
+        built = call(kinds[kind], kind, place, **arguments, **given)
+        self._count(built.size if kind in READERS and kind != "read_counts" else 0, place)
+        return built
+
+    def arguments(
+        self, node: Any, place: str, fn: Callable[..., Any], title: str, without: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """The keys of a table as arguments of `fn`."""
+        every = parameters_of(fn)
+        named = {
+            name: each
+            for name, each in every.items()
+            if name not in without and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        }
+        open_ended = any(each.kind == each.VAR_KEYWORD for each in every.values())
+        table(node, place, None if open_ended else named, title)
+        if missing := [
+            name for name, each in named.items() if each.default is each.empty and name not in node
+        ]:
+            raise InputError(f"{place}: {title} needs {', '.join(missing)}")
+        build = self._option if title in READERS else self._argument
+        arguments = {key: build(key, each, within(place, key)) for key, each in node.items()}
+        for key, value in arguments.items() if title not in READERS else ():
+            _check_type(value, key, named[key].annotation if key in named else Any, within(place, key))
+        return arguments
+
+    def _argument(self, key: str, node: Any, place: str) -> Any:
+        if key == "prior":
+            return self._prior(node, place)
+        if key == "resolution":
+            return self.object(node, place, {"Resolution": Resolution}, "Resolution")
+        if key == "overrides":
+            return self.overrides(node, place)
+        return self.value(node, place)
+
+    def overrides(self, node: Any, place: str) -> dict[str, Any]:
+        """Parameters by their dotted names, which TOML turns into nested tables unless they are quoted."""
+        found = {}
+        for key, each in table(node, place).items():
+            if isinstance(each, dict) and not {"kind", "use"} & set(each):
+                inner = self.overrides(each, within(place, key))
+                found |= {f"{key}.{name}": value for name, value in inner.items()}
+            else:
+                found[key] = self.value(each, within(place, key))
+        return found
+
+    def _option(self, key: str, node: Any, place: str) -> Any:
+        """A reader's option. Its tables are keyed by the file's columns, which may well be called `kind`."""
+        if key == "source" or (key == "population" and isinstance(node, str)):
+            return self.value(node, place) if isinstance(node, list) else self._files.find(node, place)
+        refers = isinstance(node, dict) and list(node) == ["use"] and key != "where"
+        return self.value(node, place) if refers or key == "population" else node
+
+    def _prior(self, node: Any, place: str) -> Any:
+        import numpyro.distributions
+
+        node = self.followed(node, place)
+        kind = _kind(node, place, PRIORS, None)
+        family = getattr(numpyro.distributions, kind)
+        keys = {key: each for key, each in node.items() if key != "kind"}
+        arguments = self.arguments(keys, place, family, f"the prior {kind}")
+
+        def prior() -> Any:
+            numbers = {key: np.asarray(each, float) for key, each in arguments.items()}
+            if any(np.isnan(each).any() for each in numbers.values()):
+                raise InputError(f"the prior {kind} has an argument that is nan")
+            if not np.all(numbers.get("low", -math.inf) < numbers.get("high", math.inf)):
+                raise InputError(f"the prior {kind} needs low below high")
+            family(**numbers, validate_args=True)
+            return family(**numbers)
+
+        return call(prior, f"the prior {kind}", place)
+
+    def followed(self, node: Any, place: str) -> dict[str, Any]:
+        """The table itself, or the one under `[data]` that it names."""
+        node = table(node, place)
+        if list(node) != ["use"]:
+            return node
+        self._followed.add(name := self._name(node, place))
+        return table(self._data[name], place)
+
+    def _name(self, node: dict[str, Any], place: str) -> str:
+        name = text(table(node, place, ("use", "column"), "a table with use")["use"], within(place, "use"))
+        if name not in self._data:
+            raise InputError(f"{place}: {unknown('entry', name, self._data, '[data]')}")
+        return str(name)
+
+    def _use(self, node: dict[str, Any], place: str) -> Any:
+        name = self._name(node, place)
+        if name in self._open or len(self._open) > MAX_DEPTH // 4:
+            raise InputError(f"{place}: [data] goes round or too deep: {' uses '.join([*self._open, name])}")
+        if name in self._built:
+            self._count(self._built[name][1], place)
+        else:
+            before = self._numbers
+            self._open.append(name)
+            self._built[name] = self.value(self._data[name], within("data", name)), self._numbers - before
+            self._open.pop()
+        value = self._built[name][0]
+        if "column" not in node:
+            return value
+        column = text(node["column"], within(place, "column"))
+        if column not in (columns := list(getattr(value, "columns", ()))):
+            raise InputError(f"{place}: {unknown('column', column, columns, within('data', name))}")
+        return value[column]
+
+    def _count(self, numbers: int, place: str) -> None:
+        # Lists that use lists multiply, and only the array that is made of them takes the memory.
+        self._numbers += numbers
+        if self._numbers > MAX_NUMBERS:
+            raise InputError(f"{place}: the study comes to over {MAX_NUMBERS:,} numbers, which is the limit")
+
+
+def _kind(node: dict[str, Any], place: str, kinds: Collection[str], default: str | None) -> str:
+    kind = text(node.get("kind", default), within(place, "kind"))
+    if kind is None:
+        raise InputError(f"{place}: needs a kind, one of {', '.join(kinds)}")
+    if kind in ("Function", "Derived", "Flow"):
+        raise InputError(
+            f"{place}: {kind} takes a function, and a study runs no code; write a script instead"
+        )
+    for each in kinds:
+        if each != kind and each.lower() == kind.lower():
+            raise InputError(f'{place}: no kind "{kind}" (did you mean "{each}"?)')
+    if kind not in kinds:
+        raise InputError(f"{place}: {unknown('kind', kind[:80], kinds, 'this place')}")
+    return kind
+
+
+def _check_type(value: Any, key: str, annotation: Any, place: str) -> None:
+    """Refuse what Python would take for something else, such as `true` for 1 or "no" for true."""
+    union = typing.get_origin(annotation) in (types.UnionType, typing.Union)
+    allowed = [
+        each for each in (typing.get_args(annotation) if union else [annotation]) if each is not type(None)
+    ]
+    if all(isinstance(each, type) and each in _WORDS for each in allowed):
+        if type(value) not in allowed and not (type(value) is int and float in allowed):
+            raise InputError(
+                f"{place}: must be {' or '.join(map(_WORDS.__getitem__, allowed))}, got {value!r:.80}"
+            )
+        return
+    for leaf in _leaves(value):
+        if key in _FLAGS and isinstance(leaf, str | float):
+            raise InputError(f"{place}: must be true or false, got {leaf!r:.80}")
+        if key not in _FLAGS and isinstance(leaf, bool) and bool not in allowed:
+            raise InputError(f"{place}: cannot be {str(leaf).lower()}")
+
+
+def _leaves(value: Any) -> typing.Iterator[Any]:
+    if isinstance(value, list | dict):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _leaves(each)
+    else:
+        yield value
+
+
+def call(fn: Callable[..., Any], title: str, place: str, /, *positional: Any, **arguments: Any) -> Any:
+    """`fn` of what a study gave it. A value of a form that `fn` never expected is the study's mistake too."""
+    with at(place):
+        try:
+            return fn(*positional, **arguments)
+        except JaxepiError:
+            raise
+        except MALFORMED as error:
+            reason = " ".join(str(error).split())[:200]
+            raise InputError(
+                f"{title} cannot take these values ({reason}); check the form of each"
+            ) from error
