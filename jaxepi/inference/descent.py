@@ -38,7 +38,7 @@ _GAIN = 2e-5  # of log-likelihood, that may be left
 _GAIN_IF_STALLED = (
     5e-3  # a tenth of a standard error, where rounding or moving grids make the objective rough
 )
-_MOST_REFINEMENTS = 3
+_MOST_REFINEMENTS = 5
 _LBFGS = bounded_lbfgs()
 
 

@@ -12,7 +12,8 @@ and `(ok, solution)`; `log_likelihood(predictions)`; and `information(prediction
 information about each prediction, shaped like them.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,8 +25,9 @@ from jaxtyping import Array, Float
 
 from ..compiling import quick_jit
 from ..profiles.spline import Spline
-from .parameter_space import ParameterSpace, entries_of
+from .parameter_space import ParameterSpace
 from .roughness import bends
+from .stack import Stack
 
 _AT_ONCE = 48  # derivatives that are carried through a solve together, which bounds the memory
 
@@ -41,46 +43,6 @@ class Evaluation(NamedTuple):
     predictions: Any  # for each stack; `Likelihood.unstacked` gives them for each piece of evidence
     solutions: Any  # likewise
     bends: Any  # for each penalised spline, `roughness.bends` and their Jacobian
-
-
-class Stack(eqx.Module):
-    """Like terms along a first axis, with the entries of the vector that each of them `uses`."""
-
-    terms: Any
-    uses: np.ndarray
-    members: tuple[int, ...] = eqx.field(static=True)  # their places among the evidence
-
-    def map(self, fn: Callable[[Any, Any], Any]) -> Any:
-        arrays, rest = eqx.partition((self.terms, self.uses), eqx.is_array)
-
-        def one(arrays: Any) -> Any:
-            return fn(*eqx.combine(arrays, rest))
-
-        if len(self.members) > 1:
-            return jax.lax.map(one, arrays)
-        return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[None], one(jax.tree.map(lambda leaf: leaf[0], arrays))
-        )
-
-
-def alike(terms: Sequence[Any]) -> list[list[int]]:
-    """The indices of `terms`, in sets that differ only in the numbers in their arrays."""
-    sets: dict[Any, list[int]] = {}
-    for index, term in enumerate(terms):
-        leaves, structure = jax.tree.flatten(term)
-        kinds = tuple((leaf.shape, leaf.dtype.kind) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        sets.setdefault((structure, kinds, len(entries_of(term))), []).append(index)
-    return list(sets.values())
-
-
-def stacked(terms: Sequence[Any]) -> tuple[Stack, ...]:
-    def join(*leaves: Any) -> Any:
-        return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
-
-    return tuple(
-        Stack(*jax.tree.map(join, *((terms[i], entries_of(terms[i])) for i in members)), tuple(members))
-        for members in alike(terms)
-    )
 
 
 class Likelihood(eqx.Module):
@@ -149,8 +111,9 @@ class Likelihood(eqx.Module):
                 lambda t, uses: _scored(t, uses, values, slopes)
             )
             log_likelihood += jnp.sum(value)
-            gradient = gradient.at[stack.uses].add(-score)
-            information = information.at[stack.uses[:, :, None], stack.uses[:, None]].add(fisher)
+            uses = jnp.broadcast_to(stack.uses, score.shape)
+            gradient = gradient.at[uses].add(-score)
+            information = information.at[uses[:, :, None], uses[:, None]].add(fisher)
             predictions.append(prediction)
             solutions.append(solution)
 
@@ -210,6 +173,9 @@ def _on_host(tree: Any) -> Any:
 
 def evaluate(likelihood: Likelihood, position: np.ndarray) -> Evaluation:
     """`likelihood.evaluate`, compiled, with its results in NumPy and in float64."""
+    likelihood = dataclasses.replace(
+        likelihood, stacks=tuple(each.open_steps() for each in likelihood.stacks)
+    )
     return _on_host(_evaluate(likelihood, np.asarray(position, float)))
 
 

@@ -21,6 +21,7 @@ from ..solver.plan import Plan, breaks_in_time, make_grids, make_plan
 from ..solver.resolution import Resolution, grid_names, space_of
 from ..solver.run import Run
 from ..solver.schedule import lead_in
+from ..solver.search import searched_grids
 from ..solver.simulate import prepare
 from ..solver.solve import Solution, solve
 from .evidence import Surveillance
@@ -144,12 +145,16 @@ def _placed(model: Any, start: Any, plan: Plan, horizon: Array, names: tuple[str
     return {name: grids[name] for name in names}
 
 
-def frozen_grids(outbreak: Outbreak, values: np.ndarray, plan: Plan, moving: Moving) -> dict[str, Grid]:
+def frozen_grids(
+    outbreak: Outbreak, values: np.ndarray, plan: Plan, moving: Moving, searched: bool
+) -> dict[str, Grid]:
     """The grids that need not move with the parameters, placed for `values`."""
     model, start, times = outbreak.problem(values)
     names = tuple(name for name in grid_names(Network(model)) if name not in moving.grids)
     if not names:
         return {}
+    if searched and (grids := searched_grids(model, start, times, plan.resolution)) is not None:
+        return jax.device_get({name: grids[name] for name in names})
     bare = Plan(plan.resolution, None)  # pyright: ignore[reportArgumentType]  # any times share the program
     return jax.device_get(_placed(model, start, bare, as_float(np.ptp(times), "times"), names))
 

@@ -21,7 +21,7 @@ from .likelihood import Likelihood
 from .setup import Setup, Stage
 
 # A fit changes the epidemic, and a finer resolution would be compiled anew. So it starts with at least:
-_STEPS_IN_ALL, _CELLS, _CELLS_IF_FREE = 200, 6, 12
+_STEPS_IN_ALL, _CELLS, _CELLS_IF_FREE = 100, 6, 12
 _ABSURD_STEPS = 20_000
 
 
@@ -47,7 +47,7 @@ def _generous(setup: Setup, index: int, tolerance: float) -> Resolution:
     cells = {
         name: max(n + 1, _CELLS_IF_FREE if name in changing else _CELLS) for name, n in least.cells.items()
     }
-    steps = max(math.ceil(1.25 * least.steps), math.ceil(_STEPS_IN_ALL / (len(times) - 1)))
+    steps = max(least.steps, math.ceil(_STEPS_IN_ALL / (len(times) - 1)))
     return Resolution(least.degree, cells, steps, least.points, least.graded)
 
 
@@ -60,6 +60,7 @@ def first_resolutions(setup: Setup, tolerance: float, *, every: bool = False) ->
         )
         for index in members:
             resolutions[index] = shared
+    setup.searched = True
     return resolutions
 
 
@@ -111,7 +112,7 @@ def grids_differ(first: Likelihood, second: Likelihood) -> bool:
         return jax.tree.leaves([[grid.edges for grid in plan.grids.values()] for plan in plans])
 
     for old, new in zip(edges(first), edges(second), strict=True):
-        widths = np.maximum(np.diff(old, axis=1), np.diff(new, axis=1))
-        if np.any(np.abs(new - old)[:, 1:] > widths / 2 + 1e-6 * old[:, -1:]):
+        widths = np.maximum(np.diff(old, axis=-2), np.diff(new, axis=-2))
+        if np.any(np.abs(new - old)[..., 1:, :] > widths / 2 + 1e-6 * old[..., -1:, :]):
             return True
     return False

@@ -17,13 +17,14 @@ from ..profiles.clock import Clock, Dates, as_dates
 from ..solver.resolution import Resolution
 from .evidence import Cohort, Surveillance, overridden, part_of
 from .follow_up import make_follow_up
-from .likelihood import Likelihood, alike, stacked
+from .likelihood import Likelihood
 from .outbreak import Moving, Outbreak, frozen_grids, make_outbreak, moving_parts, plan_for
 from .parameter_space import collect, entries_of
 from .pinning import pinned
 from .places import field_axes, model_places, network_of, places
 from .reading import Match
 from .roughness import FIRST_GUESS, penalised_splines
+from .stack import alike, stacked
 
 
 class Stage(eqx.Module):
@@ -84,6 +85,7 @@ class Setup:
         matches: for each `Surveillance` a `Match` per observation; for a `Cohort`, its columns' labels.
         splines: the templates of the splines that have a roughness.
         pinned: the entries that are held to fix the level of a forcing.
+        searched: whether a search for a resolution has been compiled, and so can place the grids too.
     """
 
     def __init__(
@@ -128,6 +130,7 @@ class Setup:
         unused = np.setdiff1d(np.arange(space.size), entries_of(bound))
         hold = {*self.pinned, *(space.names[entry] for entry in unused)}
         self.space, (self.template, self.evidence_template, self.terms) = collect(tree, found, hold, ceilings)
+        self.searched = False
         self.splines = tuple(penalised_splines(self.terms))
         self.outbreaks = [index for index, term in enumerate(self.terms) if isinstance(term, Outbreak)]
 
@@ -172,7 +175,7 @@ class Setup:
             plans = {i: plan_for(terms[i], planned, stage.resolutions[i], self.moving[i][0]) for i in members}  # pyright: ignore
             lead = max(plan.lead for plan in plans.values())
             for index, plan in plans.items():
-                grids = frozen_grids(terms[index], anchor, plan, self.moving[index][0])
+                grids = frozen_grids(terms[index], anchor, plan, self.moving[index][0], self.searched)
                 terms[index] = terms[index].replace(plan=plan.replace(lead=lead, grids=grids))
         return Likelihood(self.space, stacked(terms), self.splines, stage.roughness)
 

@@ -8,12 +8,12 @@ Trial solves run in arrays with room to spare, with the sizes in use as traced v
 search compiles once. Only where spare room would cost more than compiling does each trial get its own shapes.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import is_traced
 from ..errors import InputError
 from ..models.flows import Flow
 from ..models.network import Network
@@ -36,10 +36,6 @@ class Found(NamedTuple):
     resolution: Resolution
     solution: Solution
     error: float  # infinite if no solve succeeded
-
-
-class Traced(Exception):
-    """A solve gave traced values: a transformation is under way after all."""
 
 
 def default_resolution(network: Network, start: AbstractStart, intervals: int) -> Resolution:
@@ -69,11 +65,28 @@ def refine(
     return state.run()
 
 
-def finer_series(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resolution) -> Series:
-    """A reference with under a tenth of the error of `resolution`, in the compilation of the search."""
+def _like(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resolution) -> "_Search":
     state = _Search(model, start, times, 1.0)
     state.degree = resolution.degree
     state.regrade(resolution.graded)
+    return state
+
+
+def searched_grids(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resolution) -> Any:
+    """The grids at `resolution`, from the compilation of the search; `None` if that has no room for them."""
+    state, sizes = _like(model, start, times, resolution), dict(resolution.cells) | {_STEPS: 1}
+    if resolution.points is not None or max(sizes.values()) > _ROOM or not state.cheap(state.room):
+        return None
+    grids = state.solve(sizes)[0].grids
+    return {
+        name: dataclasses.replace(grid, edges=np.asarray(grid.edges)[: grid.cells + 1 - _ROOM + sizes[name]])
+        for name, grid in grids.items()
+    }
+
+
+def finer_series(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resolution) -> Series:
+    """A reference with under a tenth of the error of `resolution`, in the compilation of the search."""
+    state = _like(model, start, times, resolution)
     sizes: Sizes = {name: math.ceil(1.65 * cells) for name, cells in resolution.cells.items()}
     if resolution.points is not None:
         sizes[_POINTS] = math.ceil(1.5 * np.max(resolution.points))
@@ -131,8 +144,6 @@ class _Search:
             steps: Any = np.asarray(sizes[_STEPS])
             plan = Plan(self.resolution(room), self.schedule, cells=cells, steps=steps)
             solution = solve(self.model, self.start, plan)
-            if is_traced(solution):
-                raise Traced
             self.tried[key] = solution, series_of(solution, self.network, space_of(plan.resolution, self.network))
         return self.tried[key]
 
