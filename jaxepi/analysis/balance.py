@@ -211,7 +211,9 @@ def with_infection(balance: Balance, free: State) -> tuple[Settled, Array]:
         people[flow.target] += kinetics.arriving(name, moved)
     start = balance.weighted(people)
     found = balance.settle(start)
-    seed = jax.lax.stop_gradient(balance.pack(start) - balance.pack(free))
-    counted = np.arange(len(seed)) < sum(balance.sizes[: len(balance.compartments)])
-    scale = jnp.abs(seed) + found.state
-    return found, jnp.any(counted & (jnp.abs(found.kept(seed)) > 1e-2 * scale + 1e-6 * jnp.max(scale)))
+    before = balance.pack(free)
+    seed = jax.lax.stop_gradient(balance.pack(start) - before)
+    susceptible = (seed < 0) & (np.arange(len(seed)) < sum(balance.sizes[: len(balance.compartments)]))
+    # At R0 = 1 the seed fades too slowly to tell, but there it leaves the susceptible people as they were.
+    depleted = jnp.abs(found.state - before) > 1e-3 * before
+    return found, jnp.any(susceptible & depleted & (jnp.abs(found.kept(seed)) > -1e-2 * seed))

@@ -28,8 +28,9 @@ def as_html(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) ->
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
     head, *body = _cells(header, rows)
+    lines = "".join(line(row, "td") for row in body)
     # The classes keep a notebook from reading a label with dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(title)}</b></p><table>'
-        f"<thead>{line(head, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in body)}</tbody></table></div>"
+        f"<thead>{line(head, 'th')}</thead><tbody>{lines}</tbody></table></div>"
     )

@@ -125,7 +125,7 @@ class Equilibrium(AbstractStart):
             raise InputError(f"no equilibrium was found, so it has no {name}; call it outside jit to see why")
 
     def to_pandas(self) -> "pd.DataFrame":
-        """People, with a row for each group and a column for each compartment; NaN where it has no such group."""
+        """People, with a row for each group and a column for each compartment (NaN if it lacks the group)."""
         import pandas as pd
 
         self._concrete("to_pandas")
@@ -277,12 +277,11 @@ def _equilibrium(question: Question) -> tuple[Equilibrium, dict[str, Any], Array
     # Where the search itself used people up, an infection that cannot spread would have left them alone.
     change, gross = Balance(kinetics, list(network.labels), healthy_flows(kinetics)).field(before)
     lasting = jnp.all(jnp.abs(change) <= 1e-3 * gross + 1e-12 * jnp.max(before) * balance.pace)
-    uninfected = (
-        sum(jnp.sum(state[c, PEOPLE]) for c in roles.infected if c in roles.entries + roles.infectious) == 0
-    )
+    cases = sum(jnp.sum(state[c, PEOPLE]) for c in dict.fromkeys(roles.entries + roles.infectious))
     threshold = radius(jax.lax.stop_gradient(Generations(kinetics, free, invading=True).matrix()))
+    critical = (threshold > 1 - 1e-6) & (cases < 1e-6 * jnp.max(before))
     imported = jnp.any(kinetics.now(network.importation) > 0)
-    untouched = uninfected & lasting & (threshold <= 1) & ~imported
+    untouched = ((cases == 0) | critical) & lasting & (threshold <= 1) & ~imported
     empty = jnp.sum(found.state) < 1e-6 * jnp.sum(before)
     problems = problems | {
         "dies out": empty & ~untouched,

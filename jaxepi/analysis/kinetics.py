@@ -115,7 +115,7 @@ class Kinetics:
         return {name: state[name, PEOPLE] for name in self.network.labels}
 
     def driven(self, state: State, flows: Iterable[str]) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The people per unit of time in those of `flows` that are no plain exits, and the rates per person."""
+        """People per unit of time in the births, infections and functions, and their rates per person."""
         fluxes, rates = {}, {}
         for name in flows:
             flow = self.network.flows[name]

@@ -73,7 +73,7 @@ def lyapunov(model: AbstractModel, run: Run) -> Float[Array, "time *component"]:
     if np.isinf(values).all(0).any():
         message = (
             "the endemic functional is infinite throughout, since the run has nobody at ages at which the "
-            "equilibrium has; run for longer, or start every compartment positive, with ByAge up to a great age"
+            "equilibrium has; run for longer, or start with people of all ages (ByAge) in every compartment"
         )
         warnings.warn(message, JaxepiWarning, stacklevel=2)
     return jnp.asarray(values[:, 0] if values.shape[1] == 1 else values)

@@ -73,8 +73,12 @@ class Question(eqx.Module):
         return populations, admissible
 
 
+def clock_of(origin: Any, time_unit: Any) -> Clock | None:
+    return None if origin is None else Clock(as_dates(origin)[()], time_unit)
+
+
 def ask(model: Any, population: Any, at: Any, origin: Any, time_unit: Any) -> Question:
-    clock = None if origin is None else Clock(as_dates(origin)[()], time_unit)
+    clock = clock_of(origin, time_unit)
     if holds_dates(at):
         if clock is None:
             raise InputError(f"at={at!r} is a date, but nothing says which date time 0 is; give origin=")

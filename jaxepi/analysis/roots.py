@@ -52,6 +52,7 @@ class _Search(NamedTuple):
     damping: Array
     least: Array  # the damping that rounding needs, for the step that gave `factors`
     factors: tuple[Array, Array]
+    terms: Array  # the size of the terms that cancel in each entry
     steps: Array
     done: Array
 
@@ -61,7 +62,7 @@ def settle(field: Field, linear: Field, start: Array, people: int) -> Settled:
 
     It follows the root of `field(x) + pull · (start − x)` as the pull falls to nothing. The pull keeps a
     little of whatever is in `start` alive, so the path never joins an empty state that could be invaded.
-    A damped Newton step is an implicit Euler step: it conserves what the field does, and is positive if short.
+    A damped Newton step is an implicit Euler step, so it conserves people, and is positive if short.
 
     Args:
         linear: `field` to first order, where that is cheaper to differentiate.
@@ -94,19 +95,21 @@ def settle(field: Field, linear: Field, start: Array, people: int) -> Settled:
             jnp.where(taken, now.damping / jnp.where(size < 0.2, 30, 2), jnp.maximum(4 * damping, pull)),
             least,
             factors,
+            jnp.sum(jnp.abs(jacobian * now.state), 1),
             now.steps + 1,
             (close & weak & (size < eps**0.3)) | ~jnp.all(jnp.isfinite(change)),
         )
 
     zero = jnp.zeros((), start.dtype)
     factors = jnp.eye(len(start)), jnp.arange(len(start), dtype=jnp.int32)
-    first = _Search(anchor, zero, zero, zero, factors, jnp.array(0), jnp.array(False))
+    first = _Search(anchor, zero, zero, zero, factors, 0 * anchor, jnp.array(0), jnp.array(False))
     found = jax.lax.while_loop(lambda now: ~now.done & (now.steps < _MOST_STEPS), step, first)
 
     # Steps with the last matrix and no pull finish the root, and their derivatives converge to the root's.
     def polish(state: Array, _: None) -> tuple[Array, Array]:
         change, gross = field(state)
-        slack = eps**0.4 * gross + 100 * eps * jnp.sum(gross) + eps**0.6 * found.least * jnp.max(state)
+        slack = eps**0.4 * (gross + found.terms) + 100 * eps * jnp.sum(gross)
+        slack += eps**0.6 * found.least * jnp.max(state)
         return state + lu_solve(found.factors, change), jnp.all(jnp.abs(change) <= slack)
 
     def kept(change: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Whether an equilibrium is stable: by a theorem where one applies, and otherwise by eigenvalues on an age grid."""
+"""Whether an equilibrium is stable: by a theorem where one applies, or by eigenvalues on an age grid."""
 
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -54,8 +54,8 @@ def leading_mode(state: "Equilibrium", *, only_if_quick: bool = False) -> comple
         return complex(np.nan)
     if unknowns(cells) > MAX_UNKNOWNS:
         raise InputError(
-            f"the stability of {network.title} needs the eigenvalues of {unknowns(cells):,} unknowns, and the "
-            f"limit is {MAX_UNKNOWNS:,}; simulate it from near the equilibrium instead"
+            f"the stability of {network.title} needs the eigenvalues of {unknowns(cells):,} unknowns, and "
+            f"the limit is {MAX_UNKNOWNS:,}; simulate it from near the equilibrium instead"
         )
     mode = _eigenvalue(network, state, cells)
     if mode is not None and mode.imag and abs(mode.real) < 1e-4 * abs(mode.imag):

@@ -34,7 +34,7 @@ def susceptible(network: Network, family: tuple[str, ...]) -> set[str]:
 
 
 def obstacle(network: Network, roles: Roles) -> str | None:
-    """Why the functional need not fall, if rates are frozen and the population under a division is constant."""
+    """Why the functional need not fall, given frozen rates, and a constant population to divide by."""
     for name in functions(network):
         return f"its flow {name} is given by a function"
     infections = network.infections()

@@ -1,0 +1,140 @@
+"""How R0 depends on the parameters: elasticities, and the value of one at which R0 is 1."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import is_traced
+from ..compiling import quick_jit
+from ..errors import InputError
+from ..models.base import AbstractModel
+from ..models.network import Network
+from ..parameters import resolve
+from ..profiles.clock import on_clock
+from .naming import Number, find, numbers, with_values
+from .question import Question, ask, clock_of, refuse
+from .reproduction import invasion
+from .roots import bisect, held, implicit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The logarithms of the factors on a parameter that are tried: close near its value, and out to 1e±13.
+_TRIALS = 0.4 * np.sinh(np.linspace(-5, 5, 61))
+
+
+def elasticities(
+    model: AbstractModel, population: Any = None, at: Any = 0, *, origin: Any = None, time_unit: Any = "day"
+) -> "pd.Series":
+    """For each number p of the model, `∂ log R0 / ∂ log p`: the percent change in R0 for one percent in p.
+
+    All other numbers, and a population that is given, are held. It needs values that are not traced. The
+    arguments are those of `r0`.
+
+    Returns:
+        A Series by name: `transmission[child, adult]`, `relapse.values[3]`, or the name of a `Free`.
+        Numbers that are zero, whose elasticity is 0, are among them.
+    """
+    import pandas as pd
+
+    question = ask(model, population, at, origin, time_unit)
+    if is_traced(question):
+        raise InputError("elasticities needs values that are not traced; inside jit, use jax.grad on r0")
+    model = on_clock(model, clock_of(origin, time_unit))
+    known = tuple(numbers(model, Network(question.model)))
+    slopes, (value, problems) = _slopes(question, model, known)
+    refuse(problems, model)
+    if not 0 < value < np.inf:
+        raise InputError(f"R0 of {type(model).__name__} is {float(value):g}, so it has no elasticities")
+    values = np.concatenate([np.ravel(number.value(model)) for number in known])
+    slopes = np.where(values == 0, 0, np.concatenate([np.ravel(each) for each in slopes]))
+    index = pd.Index([entry for number in known for entry in number.entries], name="parameter")
+    return pd.Series(values * slopes / float(value) + 0.0, index, name="elasticity of R0")
+
+
+def critical_value(
+    model: AbstractModel,
+    parameter: str,
+    population: Any = None,
+    at: Any = 0,
+    *,
+    origin: Any = None,
+    time_unit: Any = "day",
+) -> Float[Array, "..."]:
+    """The value of a parameter at which R0 is 1, in its shape and unit; of several, the nearest to its own.
+
+    It works under `jax.jit`, `grad` and `vmap`; there it is NaN if no admissible value makes R0 1. The other
+    arguments are those of `r0`.
+
+    Args:
+        parameter: a name as in `elasticities`: of one entry, `"coverage[adult]"`, or of an array,
+            `"transmission"`. An array's entries keep their ratios, or are made equal if all are 0.
+    """
+    question = ask(model, population, at, origin, time_unit)
+    model = on_clock(model, clock_of(origin, time_unit))
+    number, entry = find(parameter, numbers(model, Network(question.model)), type(model).__name__)
+    value, found, tried = _critical(question, model, number, entry)
+    if not is_traced((found, tried)) and not found:
+        if np.isnan(tried).all():
+            refuse(invasion(question)[1], model)
+        raise InputError(
+            f"no admissible value of {parameter} makes R0 1; it only moves R0 from "
+            f"{np.nanmin(tried):.4g} to {np.nanmax(tried):.4g}"
+        )
+    return value
+
+
+def _r0(question: Question, model: Any, values: dict[Number, Array]) -> tuple[Array, dict[str, Any]]:
+    (value, _), problems = invasion(dataclasses.replace(question, model=resolve(with_values(model, values))))
+    return value, problems
+
+
+@quick_jit
+def _slopes(question: Question, model: Any, known: tuple[Number, ...]) -> tuple[list[Array], Any]:
+    def r0(values: list[Array]) -> tuple[Array, Any]:
+        answer = _r0(question, model, dict(zip(known, values, strict=True)))
+        return answer[0], answer
+
+    return jax.grad(r0, has_aux=True)([number.value(model) for number in known])
+
+
+@quick_jit
+def _critical(
+    question: Question, model: Any, number: Number, entry: int | None
+) -> tuple[Array, Array, Array]:
+    present = number.value(model)
+    chosen = np.ones(present.shape, bool) if entry is None else np.arange(present.size) == entry
+    chosen = chosen.reshape(present.shape)
+    direction = jnp.where(jnp.any(chosen & (present != 0)), present, 1)
+
+    def r0(log: Array) -> Array:
+        return _r0(question, model, {number: jnp.where(chosen, jnp.exp(log) * direction, present)})[0]
+
+    logs = jnp.asarray(_TRIALS, present.dtype)
+    fixed = held(r0, logs[0])
+    tried = jax.lax.map(fixed, logs)
+    # A root lies where R0 passes 1, or between the last admissible trial and the parameter's bound.
+    known, above = ~jnp.isnan(tried), tried > 1
+    crossing = known[1:] & known[:-1] & (above[1:] != above[:-1])
+    distance = np.abs(_TRIALS[1:] + _TRIALS[:-1])
+    rising = jnp.argmin(jnp.where(crossing, distance, np.inf)), jnp.argmax(known[:-1] & ~known[1:])
+    falling = jnp.argmax(~known[:-1] & known[1:]) + 1
+
+    def refine(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def same(log: Array) -> Array:
+            return jnp.where(above[ends[0]], (value := fixed(log)) > 1, value <= 1)
+
+        log = bisect(same, logs[ends[0]], logs[ends[1]])
+        return log, fixed(log)
+
+    inside = jnp.array([*rising, falling])
+    roots, reached = jax.lax.map(refine, (inside, inside + np.array([1, 1, -1])))
+    good = jnp.abs(reached - 1) < jnp.finfo(logs.dtype).eps ** 0.45
+    found = jnp.any(good)
+    log = implicit(lambda log: r0(log) - 1, jnp.where(found, roots[jnp.argmax(good)], 0))
+    value = jnp.exp(log) * direction * jnp.where(found, 1, np.nan)
+    return value if entry is None else value.ravel()[entry], found, jnp.append(tried, reached)
