@@ -51,6 +51,7 @@ def cohort_dataset(term: FollowUp, labels: tuple[str, ...], hazards: Hazards) ->
         {"time": term.ages, "group": list(labels)},
     )
     data["expected"].attrs["long_name"] = f"Chance of {term.flow}"
+    data["observed"].attrs["steps"] = "Kaplan-Meier estimate"
     data["time"].attrs["long_name"] = "Time followed"
     return data
 

@@ -14,12 +14,13 @@ import pandas as pd
 from ..errors import InputError, SolveError, unknown
 from ..profiles.clock import on_clock
 from ..solver.resolution import Resolution
-from . import advice, verdicts
+from . import advice, residuals, verdicts
 from .curvature import Curvature
 from .descent import Optimum, Settings
 from .evidence import Cohort, Surveillance
 from .likelihood import Likelihood
 from .parameter_space import substitute
+from .questions import AbstractQuestions
 from .setup import Setup
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from .bands import Delta, Estimate
 
 
-class FitResult:
+class FitResult(AbstractQuestions):
     """Estimates, how sure they are, and what follows from them.
 
     Where a method takes `within`, that is the name or the index of a piece of evidence, whose overrides
@@ -116,6 +117,8 @@ class FitResult:
                 f"about {self.error:.1e}. Use float64, and give every jump of a Function or Flow as a break."
             )
         found += advice.about_data(setup, self._optimum)
+        if self.converged:
+            found += residuals.checks(setup, self._optimum.predictions, self.degrees_of_freedom)
         found += [verdicts.in_words(setup.space, each) for each in self._tangled[:3]]
         if len(self._tangled) > 3:
             found.append(
@@ -177,16 +180,9 @@ class FitResult:
         By default the population and the time are those at the start of the first `Surveillance`, or of
         the one that `within` names.
         """
-        from .bands import on_times, reproduction_number
+        from .bands import reproduction_number
 
-        setup = self._setup
-        index = next(iter(setup.outbreaks), 0) if within is None else self._index(within)
-        outbreak = setup.terms[index] if index in setup.outbreaks else None
-        if population is None and outbreak is not None:
-            population = outbreak.start
-        if at is None:
-            at = 0.0 if outbreak is None else outbreak.problem(self._values)[2][0]
-        tree, time = (self._template(index), population), on_times(at, setup.clock)
+        tree, time = self._r0_arguments(population, at, within)
         return self._delta().of(reproduction_number, tree, (time,), level, 0.0, np.inf)
 
     def band(
@@ -226,6 +222,46 @@ class FitResult:
 
         return fit_to_data(self.fitted(), log=log)
 
+    def plot_parameters(self, level: float = 0.95, *, truth: Any = None) -> "Figure":
+        """Each interval of `summary` as a multiple of its estimate. `truth` is a model to compare with."""
+        from .estimated import plot_parameters
+
+        return plot_parameters(self, level, truth)
+
+    def plot_matrix(
+        self,
+        name: str | None = None,
+        level: float = 0.95,
+        *,
+        truth: Any = None,
+        within: int | str | None = None,
+    ) -> "Figure":
+        """A matrix, such as "transmission", with each entry's interval; by default the one that was fitted.
+
+        `truth` is a model to compare with.
+        """
+        from .estimated import plot_matrix
+
+        return plot_matrix(self, name, level, truth, within)
+
+    def plot_profile(
+        self,
+        name: str | None = None,
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        chance: bool = False,
+        truth: Any = None,
+        within: int | str | None = None,
+    ) -> "Figure":
+        """The picture of `band`; by default, of the profile that was fitted, as far as the data reach.
+
+        `truth` is a model to compare with.
+        """
+        from .estimated import plot_profile
+
+        return plot_profile(self, name, at, level, chance, truth, within)
+
     def save(self, path: "str | os.PathLike[str]", *, overwrite: bool = False) -> "Path":
         """Write the estimates, data, settings and versions to one file, whole or not at all. `load` reads it."""
         from .saving import save
@@ -241,6 +277,18 @@ class FitResult:
         return "\n".join(
             [head, table, *(f"Note: {n}" for n in self.notes), *(f"Warning: {w}" for w in self.warnings)]
         )
+
+    def _r0_arguments(self, population: Any, at: Any, within: int | str | None) -> tuple[Any, np.ndarray]:
+        from .bands import on_times
+
+        setup = self._setup
+        index = next(iter(setup.outbreaks), 0) if within is None else self._index(within)
+        outbreak = setup.terms[index] if index in setup.outbreaks else None
+        if population is None and outbreak is not None:
+            population = outbreak.start
+        if at is None:
+            at = 0.0 if outbreak is None else outbreak.problem(self._values)[2][0]
+        return (self._template(index), population), on_times(at, setup.clock)
 
     def _check_fitted(self) -> None:
         if self._optimum.stage is None:

@@ -113,6 +113,7 @@ def split(named: Mapping[Any, Any], *kept: Hashable) -> list[tuple[str, Any]]:
             where = ", ".join(
                 str(part[dim].values) if dim in part.coords else f"{dim} {i}"
                 for dim, i in zip(dims, index, strict=True)
+                if labels_of(values, dim) != ["0"]  # the only group, which nobody named
             )
             panels.append((": ".join(filter(None, [str(name or ""), where])), part))
     return panels

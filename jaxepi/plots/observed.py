@@ -27,7 +27,8 @@ def fit_to_data(
 
     - `expected`, and optionally `lower` and `upper`, a prediction band of level `attrs["level"]`.
     - `observed`, or its bounds `observed_lower` and `observed_upper`, which differ for a count known only as
-      a range. NaN is missing, and is marked as such if it lies before the last observation.
+      a range. NaN is missing, and is marked as such if it lies before the last observation. If `observed` has
+      the attribute `steps`, it is a step curve of that name, such as "Kaplan-Meier estimate".
     """
     named = {"": data} if isinstance(data, xr.Dataset) else data
     for values in named.values():
@@ -52,7 +53,10 @@ def fit_to_data(
             level = f"{percent(part.attrs['level'])} prediction" if "level" in part.attrs else "Prediction"
             legend[f"{level} band"] = band(ax, times, *bounds)
             outside = (high < bounds[0]) | (low > bounds[1])
-        legend |= _observations(ax, times, low, high, outside)
+        if "observed" in part and (steps := part["observed"].attrs.get("steps")):
+            legend[steps] = curve(ax, times, low, color=INK, linewidth=1, drawstyle="steps-post")
+        else:
+            legend |= _observations(ax, times, low, high, outside)
         along(ax, times, time_label)
     return panels.finish(legend)
 

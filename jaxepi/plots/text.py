@@ -71,7 +71,7 @@ def sentence_case(name: Any) -> str:
 
 def axis_label(array: Any, default: str = "") -> str:
     """The name and unit of a DataArray or of one of its coordinates."""
-    name = array.attrs.get("long_name") or default or sentence_case(array.name or "value")
+    name = sentence_case(array.attrs.get("long_name") or default or array.name or "value")
     return f"{name} ({array.attrs['units']})" if array.attrs.get("units") else str(name)
 
 
