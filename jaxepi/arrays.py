@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from .errors import InputError
+from .errors import BadValue, InputError
 
 
 def is_traced(tree: Any) -> bool:
@@ -17,9 +17,17 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+_precisions: list[np.dtype] = []  # the one that was last seen
+
+
 def float_type() -> np.dtype:
     """The precision that JAX is set to."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    now = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    if _precisions and _precisions[0] != now:
+        # While a traced program holds a NumPy constant, JAX reuses it in the precision that it had then.
+        jax.clear_caches()
+    _precisions[:] = [now]
+    return now
 
 
 def as_float(value: Any, name: str) -> Array:
@@ -34,7 +42,7 @@ def as_float(value: Any, name: str) -> Array:
         with jax.ensure_compile_time_eval():
             return jax.device_put(np.asarray(value, float_type()))
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or an array of numbers, got {value!r:.200}") from None
+        raise BadValue(name, value, f"must be a number or an array of numbers, got {value!r:.200}") from None
 
 
 def divide(top: Any, bottom: Any) -> Array:

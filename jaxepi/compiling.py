@@ -1,14 +1,16 @@
 """Compiling quickly, for the programs that jaxepi runs on its own account."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
 
 from .arrays import is_traced
+from .captured import captured
 
 Fn = TypeVar("Fn", bound=Callable[..., Any])
 
@@ -31,17 +33,25 @@ def _options() -> dict[str, Any]:
 
 
 def in_transformation(*trees: Any) -> bool:
-    """Whether `trees` hold traced values, or `jax.jit` is tracing and would stage even constants."""
-    return is_traced((trees, jnp.negative(0)))
+    """Whether a JAX transformation is under way, or `trees` hold traced values."""
+    here = get_opaque_trace_state()
+    with eval_context():
+        return here != get_opaque_trace_state() or is_traced(trees)
 
 
 def quick_jit(fn: Fn) -> Fn:
-    """`equinox.filter_jit`, with less time spent compiling. Inside a transformation it is just that."""
-    nested = eqx.filter_jit(fn)
-    outermost = functools.cache(lambda: eqx.filter_jit(fn, compiler_options=_options()))
+    """`equinox.filter_jit`, with less time spent compiling, and never stale values in users' functions."""
+
+    def keyed(key: Hashable, args: tuple, kwargs: dict) -> Any:
+        return fn(*args, **kwargs)
+
+    keyed.__name__ = getattr(fn, "__name__", "program")
+    nested = eqx.filter_jit(keyed)
+    outermost = functools.cache(lambda: eqx.filter_jit(keyed, compiler_options=_options()))
 
     @functools.wraps(fn)
     def compiled(*args: Any, **kwargs: Any) -> Any:
-        return (nested if in_transformation(args, kwargs) else outermost())(*args, **kwargs)
+        program = nested if in_transformation(args, kwargs) else outermost()
+        return program(captured((args, kwargs)), args, kwargs)
 
     return cast(Fn, compiled)

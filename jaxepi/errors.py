@@ -12,6 +12,17 @@ class InputError(JaxepiError, ValueError):
     """A value, a name or a file cannot be used. The message names it and says what to do."""
 
 
+class BadValue(InputError):
+    """An argument of the wrong kind. A caller that knows a better name for it can say so again."""
+
+    def __init__(self, name: str, value: object, fault: str) -> None:
+        super().__init__(name, value, fault)
+        self.name, self.value, self.fault = name, value, fault
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.fault}"
+
+
 class SolveError(JaxepiError, RuntimeError):
     """A computation on valid input failed. The message says why and what to try."""
 

@@ -1,11 +1,18 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
-import pytest
+# Compiling is most of the tests' time, and these settings cut it to a third. They change no result.
+FLAGS = ["--xla_backend_optimization_level=1"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")]).strip()
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(scope="session")

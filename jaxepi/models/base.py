@@ -38,6 +38,7 @@ class AbstractModel(eqx.Module):
     forcing: Rate = eqx.field(default=1.0, kw_only=True)
     importation: Rate = eqx.field(default=0.0, kw_only=True)
     _rules: ClassVar[dict[str, Rule]] = {}  # conditions on fields that the flows do not show
+    _per_group: ClassVar[tuple[str, ...]] = ()  # fields with a value per group that no flow holds as it is
 
     @abc.abstractmethod
     def flows(self) -> Mapping[str, AbstractFlow]:

@@ -170,8 +170,9 @@ class Initial(AbstractStart):
                 alike = network.labels[name] == network.labels[home]
                 left = left - (stock.total if alike else shares * stock.total.sum(-1, keepdims=True))
             slack = 1e-6 * space.mean(population)
-            title = "the population, less the people in the compartments of Initial,"
-            checks.append((title, jnp.where(space.mean(left) < -slack, space.mean(left), 0), NON_NEGATIVE))
+            left_over = jnp.where(abs(space.mean(left)) > slack, space.mean(left), 0)
+            rule = NON_NEGATIVE if rest else Rule(lambda v: v == 0, f"be 0, since {home} is given too")
+            checks.append(("the population left over by Initial", left_over, rule))
             if rest is not None:
                 stocks[rest] = Stock(left[None])
         return stocks, enforce(checks)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arrays import FINITE, NON_NEGATIVE, SUMS_TO_ONE, Check, as_float, enforce
-from ..errors import InputError, unknown
+from ..errors import BadValue, InputError, unknown
 from ..profiles.base import AbstractProfile
 from ..profiles.rates import OverTime, Rate, as_rate, in_time, rate_checks, rate_shape
 from .contacts import Contacts
@@ -117,7 +117,10 @@ class Network:
             yield name, value, rule
 
     def _flows(self) -> dict[str, AbstractFlow]:
-        flows = self.model.flows()
+        try:
+            flows = self.model.flows()
+        except BadValue as error:
+            raise InputError(f"{self.name_of(error.value, error.name)} {error.fault}") from None
         if not isinstance(flows, Mapping) or not flows:
             raise InputError(f"{self.title}.flows must return a mapping from names to flows, got {flows!r}")
         for name, flow in flows.items():
@@ -166,12 +169,14 @@ class Network:
         name, shape = self.name_of(rate, otherwise), rate_shape(rate)
         if shape and shape not in shapes:
             raise InputError(
-                f"{name} has shape {shape}, but must be one value or have shape {' or '.join(map(str, shapes))} "
-                "to match the model's groups"
+                f"{name} has shape {shape}, but must be one value or have shape "
+                f"{' or '.join(map(str, shapes))} to match the model's groups"
             )
         yield from rate_checks(rate, name)
 
     def _flow_checks(self) -> Iterator[Check]:
+        for name in self.model._per_group:
+            yield from self._rate(self._fields[name], name, (self.columns(self.susceptible),))
         for name, flow in self.flows.items():
             home = self.home(name)
             size = self.columns(home)
@@ -182,10 +187,7 @@ class Network:
             elif isinstance(flow, Transition | Death | Birth):
                 yield from self._rate(flow.rate, f"the rate of {name}", (size,))
             if isinstance(flow, Death) and len(flow.source) > 1 and isinstance(flow.rate, AbstractProfile):
-                raise InputError(
-                    f"{self.name_of(flow.rate, f'the rate of {name}')} cannot be a profile of age, since "
-                    "age restarts in each compartment; give a number, one per group, or OverTime(profile)"
-                )
+                raise ageless_mortality(self.name_of(flow.rate, f"the rate of {name}"))
             for other in flow._sources[1:]:
                 self._same_groups(name, home, other)
             allocated = getattr(flow, "allocation", None) is not None
@@ -255,6 +257,13 @@ class Network:
                 f"{title} is for the groups {list(value.groups or ())}, but the model has {list(groups)}"
             )
         yield from value._checks(title)
+
+
+def ageless_mortality(name: str) -> InputError:
+    return InputError(
+        f"{name} cannot be a profile of age, since age restarts in each compartment; give a number, one "
+        "per group, or OverTime(profile)"
+    )
 
 
 def _transmission_shape(value: Any) -> tuple[int, ...]:

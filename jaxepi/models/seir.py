@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from ..profiles.base import AbstractProfile
 from ..profiles.rates import Rate
 from .base import AbstractModel
 from .flows import AbstractFlow, Birth, Death, Infection, Transition
+from .network import ageless_mortality
 
 
 class AbstractSEIR(AbstractModel):
@@ -20,6 +22,9 @@ class AbstractSEIR(AbstractModel):
     disease_mortality: Rate = 0.0
 
     def _seir_flows(self, **infection: Any) -> dict[str, AbstractFlow]:
+        for name in ("latent_mortality", "disease_mortality", "recovered_mortality"):
+            if isinstance(getattr(self, name, None), AbstractProfile):
+                raise ageless_mortality(name)
         return {
             "infection": Infection("S", "E", by="I", transmission=self.transmission, **infection),
             "onset": Transition("E", "I", self.progression),
@@ -53,7 +58,7 @@ class SEIR(AbstractSEIR):
         recovery: κ.
         relapse: γ, from recovered to infectious.
         recruitment: Λ, people per unit of time.
-        mortality: μ, in every compartment; never a profile of age.
+        mortality: μ, in every compartment. No mortality is a profile of age.
         latent_mortality, disease_mortality: δ1 and δ2, beside μ in E and in I.
         groups, forcing, importation: see `AbstractModel`.
     """

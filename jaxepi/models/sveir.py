@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from ..arrays import PROBABILITY, enforce
+from ..arrays import PROBABILITY
 from ..errors import InputError
-from ..profiles.rates import OverTime, Rate, Scaled, in_time, rate_checks, rate_shape
+from ..profiles.rates import OverTime, Rate, Scaled, in_time, rate_shape
 from .flows import AbstractFlow, Birth, Death, Infection, Transition
 from .seir import AbstractSEIR
 
@@ -35,10 +35,10 @@ class SVEIR(AbstractSEIR):
     leak: Rate = eqx.field(default=0.0, kw_only=True)
     vaccination: Rate = eqx.field(default=0.0, kw_only=True)
     _rules: ClassVar = {"coverage": PROBABILITY}
+    _per_group: ClassVar = ("coverage", "recruitment")
 
     def flows(self) -> dict[str, AbstractFlow]:
         births = in_time(self.recruitment)
-        enforce(rate_checks(births, "recruitment"))
         if len({self.coverage.shape, rate_shape(births)} - {()}) > 1:
             raise InputError(
                 f"coverage has shape {self.coverage.shape}, but recruitment has shape {rate_shape(births)}"

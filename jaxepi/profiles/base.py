@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import Check, Rule, as_float, enforce
+from ..compiling import quick_jit
 from ..errors import InputError
 from ..parameters import as_value, resolve
 from .clock import ANY_CLOCK, Dates, holds_dates, on_clock
@@ -40,12 +41,12 @@ class AbstractProfile(eqx.Module):
     def __call__(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
         """The value at each age or time, with a last axis over groups if they differ."""
         profile, age = self._prepared(age)
-        return profile._value(age)
+        return _evaluate(profile, "_value", age)
 
     def cumulative(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
         """The integral from 0 to each age, shaped like a call."""
         profile, age = self._prepared(age)
-        return profile._cumulative(age)
+        return _evaluate(profile, "_cumulative", age)
 
     def survival(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
         """The chance of not having left by each age if this is the only way out, shaped like a call."""
@@ -62,7 +63,10 @@ class AbstractProfile(eqx.Module):
     def _cumulative(self, age: Array) -> Array: ...
 
     def _along(self, ages: Array) -> Array:
-        """`_cumulative` at ages that rise along axis 0, lie close together and include the breaks."""
+        """`_cumulative` at ages that rise along axis 0, lie close together and include the breaks.
+
+        Unless the first age is 0, it may be off by a constant.
+        """
         return self._cumulative(ages)
 
     def _breaks(self) -> list[Array]:
@@ -92,3 +96,8 @@ class AbstractProfile(eqx.Module):
         self._columns()
         for name, rule in self._rules.items():
             yield f"{title}.{name}", getattr(self, name), rule
+
+
+@quick_jit
+def _evaluate(profile: AbstractProfile, method: str, age: Array) -> Array:
+    return getattr(profile, method)(age)

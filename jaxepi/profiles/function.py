@@ -91,8 +91,8 @@ class Function(AbstractProfile):
         return jnp.where(age < 0, -1, 1) * jnp.sum(self._between(points, 6), (0, 1))
 
     def _along(self, ages: Array) -> Array:
-        first = self._cumulative(ages[0])[None]
-        return jnp.concatenate([first, first + jnp.cumsum(self._between(ages, 4), 0)])
+        totals = jnp.cumsum(self._between(ages, 4), 0)
+        return jnp.concatenate([jnp.zeros_like(totals[:1]), totals])
 
     def _breaks(self) -> list[Array]:
         return [self.breaks] if self.flat_after is None else [self.breaks, self.flat_after[..., None]]

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-LARGEST_SHAPE = 2000  # up to here the relative error is under 1e-6, and up to 300 under 1e-11
+LARGEST_SHAPE = 1000  # up to here the relative error is under 1e-6, and up to 300 under 1e-11
 _TERMS = 64
 
 
@@ -22,7 +22,7 @@ def log_density(shape: Array, x: Array) -> Array:
 
 def _continued_fraction(shape: Array, x: Array) -> Array:
     # The fractions for the lower and the upper function have one form, so one recurrence serves both.
-    upper = x > shape + 1.5 - 1.5 * jnp.sqrt(shape) * shape / (shape + 30)
+    upper = x > shape + 1.5 - 0.5 * jnp.sqrt(shape) * shape / (shape + 30)
     first, rise = jnp.where(upper, x - shape + 1, shape - x), jnp.where(upper, 2.0, 1.0)
     top, fall = jnp.where(upper, shape, x), jnp.where(upper, 1.0, 0.0)
 
@@ -30,7 +30,7 @@ def _continued_fraction(shape: Array, x: Array) -> Array:
         return first + (n - 1) * rise + n * (top - n * fall) / rest, None
 
     terms = jnp.arange(_TERMS, 0, -1, dtype=first.dtype)
-    fraction, _ = jax.lax.scan(shorten, first + _TERMS * rise, terms, unroll=4)
+    fraction, _ = jax.lax.scan(shorten, first + _TERMS * rise, terms, unroll=16)
     log_part = log_density(shape, x) + jnp.log(x / fraction)
     return jnp.where(upper, log_part, jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_part))))
 

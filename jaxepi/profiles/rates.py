@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import NON_NEGATIVE, PROBABILITY, Check, as_float
-from ..errors import InputError
+from ..errors import BadValue, InputError
 from ..parameters import AbstractParameter, as_value, has_parameters
 from .base import AbstractProfile
 from .shapes import Constant
@@ -34,14 +34,16 @@ class PerGroup(AbstractProfile):
             yield from entry._checks(f"{title}[{index}]")
 
     def _each(self, method: str, age: Array) -> Array:
-        if (merged := merge(self.entries)) is not None:
-            return getattr(merged, method)(age)
         axis = -len(self._columns())
         ages = jnp.moveaxis(age, axis, 0)
-        results = [
-            getattr(entry, method)(ages[index % len(ages)]) for index, entry in enumerate(self.entries)
-        ]
-        return jnp.stack(results, axis)
+        ages = jnp.broadcast_to(ages, (len(self.entries), *ages.shape[1:]))
+        if _alike(self.entries):  # then the work to compile does not grow with the groups
+            return jax.vmap(lambda entry, own: getattr(entry, method)(own), 0, axis)(
+                _stacked(self.entries), ages
+            )
+        return jnp.stack(
+            [getattr(entry, method)(own) for entry, own in zip(self.entries, ages, strict=True)], axis
+        )
 
     def _value(self, age: Array) -> Array:
         return self._each("_value", age)
@@ -53,7 +55,10 @@ class PerGroup(AbstractProfile):
         return self._each("_along", ages)
 
     def _breaks(self) -> list[Array]:
-        return [each.reshape(-1) for entry in self.entries for each in entry._breaks()]
+        breaks = [entry._breaks() for entry in self.entries]
+        if _alike(self.entries):
+            return [as_float(list(each), "breaks") for each in zip(*breaks, strict=True)]
+        return [each.reshape(-1) for own in breaks for each in own]
 
     def _flat_after(self) -> Array:
         return jnp.stack([jnp.max(jnp.asarray(entry._flat_after())) for entry in self.entries])
@@ -122,7 +127,8 @@ class Partial(AbstractProfile):
         return self._staying(self.rate._cumulative(age))[1]
 
     def _along(self, ages: Array) -> Array:
-        return self._staying(self.rate._along(ages))[1]
+        totals = self.rate._along(ages)
+        return self._staying(totals - totals[0] + self.rate._cumulative(ages[0]))[1]
 
     def _breaks(self) -> list[Array]:
         return self.rate._breaks()
@@ -146,15 +152,22 @@ Rate: TypeAlias = Any
 group, `OverTime(profile)`, or a `Free` or `Derived` in place of any number."""
 
 
-def merge(entries: tuple[AbstractProfile, ...]) -> AbstractProfile | None:
-    """Like profiles as one whose arguments are per group, or `None` if they are not alike."""
-    layouts = {(jax.tree.structure(e), tuple(np.shape(leaf) for leaf in jax.tree.leaves(e))) for e in entries}
-    first = entries[0]
-    if len(layouts) > 1 or not first._stacks or has_parameters(entries):
-        return None
-    if not all(eqx.is_array(getattr(first, name)) for name in first._rules) or first._columns():
-        return None
+def _alike(entries: tuple[AbstractProfile, ...]) -> bool:
+    """Whether profiles differ in nothing but the values of their arrays."""
+    flat = [jax.tree.flatten(entry) for entry in entries]
+    layouts = {(structure, tuple(map(np.shape, leaves))) for leaves, structure in flat}
+    return len(layouts) == 1 and all(map(eqx.is_array, flat[0][0])) and not has_parameters(entries)
+
+
+def _stacked(entries: tuple[AbstractProfile, ...]) -> AbstractProfile:
     return jax.tree.map(lambda *leaves: as_float(list(leaves), "a profile's argument"), *entries)
+
+
+def _merged(entries: tuple[AbstractProfile, ...]) -> AbstractProfile:
+    """One profile for a list of them: where they allow it, one of their kind with arguments per group."""
+    first = entries[0]
+    plain = first._stacks and all(eqx.is_array(getattr(first, name)) for name in first._rules)
+    return _stacked(entries) if plain and _alike(entries) and not first._columns() else PerGroup(entries)
 
 
 def _is_profile(node: Any) -> bool:
@@ -173,7 +186,7 @@ def as_rate(value: Any, name: str) -> Rate:
     if _is_profile(value) or isinstance(value, AbstractParameter):
         return value
     if callable(value):
-        raise InputError(f"{name} is a bare function; wrap it as Function(fn), or OverTime(Function(fn))")
+        raise BadValue(name, value, "is a bare function; wrap it as Function(fn), or OverTime(Function(fn))")
     if not isinstance(value, list | tuple) or not any(map(_is_profile, jax.tree.leaves(value, _is_profile))):
         return as_value(value, name)
     rates = [as_rate(entry, name) for entry in value]
@@ -181,7 +194,7 @@ def as_rate(value: Any, name: str) -> Rate:
     if timed and any(isinstance(rate, AbstractProfile) for rate in rates):
         raise InputError(f"{name} mixes profiles of age and of time; give each its own flow")
     entries = tuple(r.profile if isinstance(r, OverTime) else _as_profile(r, name) for r in rates)
-    profile = merge(entries) or PerGroup(entries)
+    profile = _merged(entries)
     return OverTime(profile) if timed else profile
 
 

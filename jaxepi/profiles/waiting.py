@@ -29,7 +29,7 @@ class Gamma(AbstractProfile):
 
     Args:
         mean: the mean wait, in units of time.
-        shape: 1 is a constant rate, and a whole number k a chain of k stages. At most 2000.
+        shape: 1 is a constant rate, and a whole number k a chain of k stages. At most 1000.
     """
 
     mean: Any

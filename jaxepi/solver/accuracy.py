@@ -31,7 +31,7 @@ def series_of(solution: Solution, network: Network, space: Space) -> Series:
 
 
 def distance(first: Series, second: Series) -> float:
-    """The largest difference in any series over its peak, or a thousandth of its kind's peak if that is more."""
+    """The largest difference in any series over its peak, which is at least a thousandth of its kind's."""
     worst = 0.0
     for one, other in zip(first, second, strict=True):
         if not (np.isfinite(one).all() and np.isfinite(other).all()):

@@ -242,6 +242,6 @@ def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
     curves = jax.tree.map(
         lambda values: curve(_FROM_VALUES, values), jax.vmap(jax.vmap(rates))(table, states)
     )
-    final = system.people(after[-1])
+    final = system.people(system.summed(after[-1]))
     last = jnp.asarray(problem.schedule.knots)[-1]
     return Past(model, start, problem.space, problem.first, last, entries, *curves, final)

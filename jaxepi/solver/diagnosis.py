@@ -78,7 +78,7 @@ def explain(
     solution: Solution,
     chosen: bool,
 ) -> NoReturn:
-    """Raise the error for a failed solve. `chosen` says that the resolution is the search's and not the user's."""
+    """Raise the error for a failed solve. `chosen` says that the search picked the resolution."""
     # With concrete values, the checks that were traced now raise by name.
     start._stocks(network, space_of(resolution, network))
     _negative_profile(network, times, solution)

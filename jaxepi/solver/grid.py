@@ -26,7 +26,7 @@ def _unit_ageing(degree: int, cells: int) -> np.ndarray:
 
 
 @functools.cache
-def _projection(degree: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
+def projection_rule(degree: int, cells: int) -> tuple[np.ndarray, np.ndarray]:
     first, other = (element(degree).by_parts(singular=singular) for singular in (True, False))
     shares, tables = zip(first, *[other] * (cells - 1), strict=True)
     return np.array(shares), np.array(tables)
@@ -72,7 +72,7 @@ class Grid(eqx.Module):
 
     def project(self, profile: AbstractProfile) -> tuple[Float[Array, "lane size size"], Array]:
         """Multiplication by `profile` as a matrix, and the least of its means over the cells."""
-        shares, table = _projection(self.degree, self.cells)
+        shares, table = projection_rule(self.degree, self.cells)
         end, spans = self.edges[-1], jnp.diff(self.edges, axis=0)
         inside = self.edges[:-1, None] + shares[..., None] * spans[:, None]
         # The last bin takes the mean of a stretch past the end, or of the last cell if none is in reach.

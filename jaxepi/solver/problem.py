@@ -51,9 +51,9 @@ class Problem:
         copies = len(self.schedule.lengths) * math.prod(self.space.shape) * lanes
         if (size := 8 * copies * unknowns**2) > MAX_MATRIX_BYTES or unknowns > 5000:
             raise InputError(
-                f"this solve has {unknowns:,} unknowns per group and needs {size / 2**30:.1f} GiB for {copies:,} "
-                f"matrices; the limits are 5,000 and {MAX_MATRIX_BYTES / 2**30:.0f} GiB. Use fewer cells or "
-                "points, or evenly spaced times"
+                f"this solve has {unknowns:,} unknowns per group and needs {size / 2**30:.1f} GiB "
+                f"for {copies:,} matrices; the limits are 5,000 and {MAX_MATRIX_BYTES / 2**30:.0f} GiB. "
+                "Use fewer cells or points, or evenly spaced times"
             )
 
     def linear(self, decay: Array | None = None) -> Float[Array, "*space lane row state"]:
@@ -149,8 +149,8 @@ class Problem:
         return (jax.vmap(at) if self.space.shape else at)(reads)
 
     def series(self, start: Array, ends: Array, counts: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        """People at each output and events between outputs, from the segments' ends and counts."""
-        schedule, states = self.schedule, jnp.concatenate([start[None], ends])
+        """People at each output and events between outputs, from the segments' sums and counts."""
+        schedule, states = self.schedule, jnp.concatenate([self.system.summed(start)[None], ends])
         if not schedule.regular:
             outputs = jnp.asarray(schedule.outputs)
             interval = jnp.searchsorted(outputs[1:-1], np.arange(schedule.segments), side="right")

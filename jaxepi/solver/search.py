@@ -19,7 +19,7 @@ from ..models.flows import Flow
 from ..models.network import Network
 from ..models.start import AbstractStart
 from .accuracy import Series, distance, series_of
-from .plan import Plan, cohort_ages, make_plan
+from .plan import cohort_ages, make_plan
 from .resolution import Resolution, grid_names, space_of
 from .solve import Solution, solve
 
@@ -52,7 +52,7 @@ def search(model: Any, start: AbstractStart, times: np.ndarray, tolerance: float
 def refine(
     model: Any, start: AbstractStart, times: np.ndarray, tolerance: float, least: Resolution, most: Resolution
 ) -> Found:
-    """`search` between two resolutions of the form that it gives. If they are one, this estimates its error."""
+    """`search` between two resolutions of its own form. If they are one, this estimates its error."""
 
     def sizes(resolution: Resolution) -> Sizes:
         points = {} if resolution.points is None else {_POINTS: int(np.max(resolution.points))}
@@ -75,7 +75,7 @@ def _like(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resol
 def searched_grids(model: Any, start: AbstractStart, times: np.ndarray, resolution: Resolution) -> Any:
     """The grids at `resolution`, from the compilation of the search; `None` if that has no room for them."""
     state, sizes = _like(model, start, times, resolution), dict(resolution.cells) | {_STEPS: 1}
-    if resolution.points is not None or max(sizes.values()) > _ROOM or not state.cheap(state.room):
+    if resolution.points is not None or max(sizes.values()) > _ROOM or not state.cheap(state.rooms[0]):
         return None
     grids = state.solve(sizes)[0].grids
     return {
@@ -107,15 +107,14 @@ class _Search:
         }
         if network.domain is not None:
             self.limits[_POINTS] = _MOST_POINTS[len(network.domain.sides)]
-        self.room: Sizes = dict.fromkeys(self.grids, _ROOM) | {_STEPS: max(2048 // len(times), 16)}
+        first_steps = max(2048 // len(times), 16) if self.tabulated else 2 * _MOST_STEPS
+        self.rooms: list[Sizes] = [dict.fromkeys(self.grids, _ROOM) | {_STEPS: first_steps}]
         self.least: Sizes = {}
         self.regrade(0)
 
     def regrade(self, graded: int) -> None:
         self.graded, self.tried = graded, {}
-        self.schedule = make_plan(
-            self.network, self.start, self.times, Resolution(steps=1, graded=graded)
-        ).schedule
+        self.plan = make_plan(self.network, self.start, self.times, Resolution(steps=1, graded=graded))
 
     def resolution(self, sizes: Sizes) -> Resolution:
         points = sizes.get(_POINTS)
@@ -127,24 +126,35 @@ class _Search:
 
     def cheap(self, sizes: Sizes) -> bool:
         modes = math.prod(space_of(self.resolution(sizes), self.network).shape)
-        matrices = modes * len(self.schedule.lengths) * (1 if self.network.shared() else self.network.lanes)
+        matrices = (
+            modes * len(self.plan.schedule.lengths) * (1 if self.network.shared() else self.network.lanes)
+        )
         return matrices * ((self.degree + 1) * sum(sizes[name] + 1 for name in self.grids)) ** 3 <= _CHEAP
+
+    def room_for(self, sizes: Sizes) -> Sizes:
+        """The shapes for a trial: the smallest so far that hold it, since those are compiled."""
+        if not any(all(sizes[axis] <= n for axis, n in room.items()) for room in self.rooms):
+            room = dict(self.rooms[-1])
+            for axis in room:
+                while room[axis] < sizes[axis]:
+                    room[axis] *= 4 if axis == _STEPS else 2
+            self.rooms.append(room)
+        room = next(room for room in self.rooms if all(sizes[axis] <= n for axis, n in room.items()))
+        steps = {_STEPS: room[_STEPS] if self.tabulated else 1}
+        return sizes | (room if self.cheap(sizes | room) else {}) | steps
 
     def solve(self, sizes: Sizes) -> tuple[Solution, Series]:
         key = tuple(sizes.items())
         if key not in self.tried:
-            for axis in self.room:
-                while self.room[axis] < sizes[axis]:
-                    self.room[axis] *= 4 if axis == _STEPS else 2
-            room = sizes | self.room
-            if not self.cheap(room):
-                room = sizes | {_STEPS: room[_STEPS]}
-            room[_STEPS] = room[_STEPS] if self.tabulated else 1
+            room = self.room_for(sizes)
             cells: Any = {name: np.asarray(sizes[name]) for name in self.grids}
             steps: Any = np.asarray(sizes[_STEPS])
-            plan = Plan(self.resolution(room), self.schedule, cells=cells, steps=steps)
+            plan = self.plan.replace(resolution=self.resolution(room), cells=cells, steps=steps)
             solution = solve(self.model, self.start, plan)
-            self.tried[key] = solution, series_of(solution, self.network, space_of(plan.resolution, self.network))
+            self.tried[key] = (
+                solution,
+                series_of(solution, self.network, space_of(plan.resolution, self.network)),
+            )
         return self.tried[key]
 
     def found(self, sizes: Sizes, error: float) -> Found:
@@ -233,7 +243,7 @@ class _Search:
             sizes = larger
 
     def trimmed(self, sizes: Sizes, best: Series, error: float) -> Found:
-        if self.cheap(sizes | self.room):
+        if self.cheap(sizes | self.rooms[0]):
             for axis in (_STEPS, *self.grids):
                 while (fewer := min(sizes[axis] - 1, round(0.85 * sizes[axis]))) >= self.least.get(axis, 1):
                     solution, series = self.solve(sizes | {axis: fewer})

@@ -23,7 +23,7 @@ from .diagnosis import explain, units_hint
 from .plan import make_plan
 from .resolution import Resolution, space_of
 from .run import Frozen, Run
-from .search import Found, Traced, default_resolution, search
+from .search import Found, default_resolution, search
 from .solve import Foreign, Solution, solve
 
 
@@ -63,20 +63,16 @@ def simulate(
     network = Network(model)
 
     if resolution is None and not in_transformation(model, start, times):
-        try:
-            found = choose(model, start, times, tolerance)
-        except Traced:
-            pass
-        else:
-            if solver is not None:
-                found = _with_solver(found, network, start, times, tolerance, solver)
-            _warn_if_inexact(found, tolerance, stacklevel=3)
-            return make_run(network, start, times, found.resolution, found.solution, clock, found.error)
+        found = choose(model, start, times, tolerance)
+        if solver is not None:
+            found = _with_solver(found, network, start, times, tolerance, solver)
+        _warn_if_inexact(found, tolerance, stacklevel=3)
+        return make_run(network, start, times, found.resolution, found.solution, clock, found.error)
 
     resolution = resolution or default_resolution(network, start, len(times) - 1)
     foreign = None if solver is None else Foreign(solver, as_float(tolerance / 100, "tolerance"))
     solution = solve(model, start, make_plan(network, start, times, resolution), None, foreign)
-    if not is_traced((solution, model, start, times)) and not solution.ok:
+    if not in_transformation(model, start, times) and not solution.ok:
         explain(network, start, times, resolution, solution, chosen=False)
     return make_run(network, start, times, resolution, solution, clock)
 
@@ -128,7 +124,7 @@ def prepare(model: Any, start: Any, clock: Clock | None) -> tuple[Any, AbstractS
 
 
 def choose(model: Any, start: AbstractStart, times: np.ndarray, tolerance: float) -> Found:
-    """Search for a resolution, for a prepared model and start. A failure raises; a missed tolerance does not."""
+    """A resolution for a prepared model and start. A failure raises; a missed tolerance does not."""
     found, network = search(model, start, times, tolerance), Network(model)
     if not found.solution.ok:
         explain(network, start, times, found.resolution, found.solution, chosen=True)
@@ -147,8 +143,8 @@ def _warn_if_inexact(found: Found, tolerance: float, stacklevel: int) -> None:
     )
     if float_type() == np.float32:
         cure = 'JAX is set to float32; jax.config.update("jax_enable_x64", True) allows more.'
-    message = f"the tolerance {tolerance:g} was not met: the error is about {found.error:.1e} at {found.resolution}. "
-    warnings.warn(message + cure, JaxepiWarning, stacklevel=stacklevel)
+    message = f"the tolerance {tolerance:g} was not met: the error is about {found.error:.1e}"
+    warnings.warn(f"{message} at {found.resolution}. {cure}", JaxepiWarning, stacklevel=stacklevel)
 
 
 def _with_solver(

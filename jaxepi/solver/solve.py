@@ -45,7 +45,7 @@ def vector_field(problem: Problem, low: Any = -np.inf, high: Any = np.inf) -> Se
     return Semilinear(problem.linear(), problem.system.b, problem.system.c, inputs)
 
 
-def _foreign_march(problem: Problem, start: Array, foreign: Foreign) -> list[Array]:
+def _foreign_march(problem: Problem, start: Array, foreign: Foreign) -> tuple[Array, Array]:
     knots = jnp.asarray(problem.schedule.knots)
     margin = 8 * jnp.finfo(knots.dtype).eps * jnp.max(jnp.abs(knots))
     rows, n = problem.system.a.shape[-2:]
@@ -70,7 +70,7 @@ def _foreign_march(problem: Problem, start: Array, foreign: Foreign) -> list[Arr
         return x[..., :n], x
 
     states = jax.lax.scan(segment, start, (knots[:-1], knots[1:]))[1]
-    return jnp.split(states, [n], -1)
+    return problem.system.summed(states[..., :n]), states[..., n:]
 
 
 @quick_jit
@@ -81,7 +81,7 @@ def solve(
     problem = Problem(model, start, plan, first)
     state = problem.initial_state()
     if foreign is None:
-        ends, counts = march(problem.course(), state, problem.steps)
+        ends, counts = march(problem.course(), state, problem.steps, problem.system.totals())
     else:
         ends, counts = _foreign_march(problem, state, foreign)
     people, events = problem.series(state, ends, counts)

@@ -203,16 +203,26 @@ class System:
                 blocks.add("", key, _per_lane(self.network.diffusion[key[1]]) * np.ones((1, size)))
         return blocks.assemble({"": 1}, self.states)[:, 0]
 
-    def people(self, state: Float[Array, "... lane state"]) -> dict[str, Float[Array, "... group"]]:
-        """The people in each compartment."""
-        matrix = np.zeros((sum(self.states.values()), len(self.network.labels)))
+    def totals(self) -> np.ndarray:
+        """The matrix (compartment, state) that sums a state into compartments."""
+        matrix = np.zeros((len(self.network.labels), sum(self.states.values())))
         for index, name in enumerate(self.network.labels):
             for key in (("people", name), ("cohort", name)):
-                matrix[self.where.get(key, slice(0)), index] = 1
-        totals = jnp.matmul(state, matrix, precision="highest")
-        return {c: from_lanes(totals[..., i], len(g), -1) for i, (c, g) in enumerate(self.network.labels.items())}
+                matrix[index, self.where.get(key, slice(0))] = 1
+        return matrix
+
+    def summed(self, state: Float[Array, "... lane state"]) -> Float[Array, "... lane compartment"]:
+        return jnp.matmul(state, self.totals().T, precision="highest")
+
+    def people(self, sums: Float[Array, "... lane compartment"]) -> dict[str, Float[Array, "... group"]]:
+        """The sums by compartment."""
+        return {
+            c: from_lanes(sums[..., i], len(g), -1) for i, (c, g) in enumerate(self.network.labels.items())
+        }
 
     def events(self, counters: Float[Array, "... lane counter"]) -> dict[str, Float[Array, "... group"]]:
         """The counters by flow."""
         columns = {name: self.network.columns(self.network.home(name)) for name in self.network.flows}
-        return {name: from_lanes(counters[..., i], size, -1) for i, (name, size) in enumerate(columns.items())}
+        return {
+            name: from_lanes(counters[..., i], size, -1) for i, (name, size) in enumerate(columns.items())
+        }
