@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
@@ -115,7 +116,9 @@ class Panels:
     def _legend(self, canvas: Canvas, legend: Mapping[str, Any]) -> None:
         labels = [plain(label, 36, 2) for label in legend]
         width = canvas.bbox.width / canvas.dpi
-        columns = max(1, min(len(labels), int(width / (inches(*labels) + 0.55))))
+        widths = np.array([inches(label) + 0.48 for label in labels])
+        fitting = (n for n in range(len(labels), 1, -1) if sum(map(max, np.array_split(widths, n))) < width)
+        columns = next(fitting, 1)
         rows = math.ceil(len(labels) / columns)
         height = 0.15 + rows * (0.05 + LINE * max(label.count("\n") + 1 for label in labels))
         if self._separate:
@@ -128,7 +131,7 @@ class Panels:
             list(legend.values()),
             ["label"] * len(labels),
             loc="center" if self._separate else "outside lower center",
-            ncols=math.ceil(len(labels) / rows),
+            ncols=columns,
             fontsize=SIZE,
             frameon=False,
             columnspacing=1.2,

@@ -80,3 +80,12 @@ def moment(time: Any) -> str:
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time.astype("M8[m]"), "auto")).replace("T", " ")
     return f"time {number(float(time), 4)}"
+
+
+def period(start: Any, end: Any) -> str:
+    """From `start` until `end`. Whole days are named by the first and the last that they hold."""
+    if not isinstance(start, np.datetime64):
+        return moment(start) + (f" to {number(float(end), 4)}" if end > start else "")
+    if end > start and end == end.astype("M8[D]") and start == start.astype("M8[D]"):
+        end = end - np.timedelta64(1, "D")
+    return moment(start) + (f" to {moment(end)}" if end > start else "")

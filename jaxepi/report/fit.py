@@ -1,0 +1,234 @@
+"""The report of a fit."""
+
+import functools
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import float_type
+from ..errors import InputError, JaxepiError
+from ..inference import estimated, residuals
+from ..inference.bands import Estimate
+from ..inference.result import FitResult
+from ..inference.saving import versions
+from ..inference.verdicts import listed
+from ..plots.text import number, span
+from . import assumptions
+from .content import Block, Bullets, Code, Facts, Headline, Paragraph, Picture, Report, Rows, Section
+from .misfit import departures
+from .page import destination, write_page
+
+MOST_R0 = 8  # outbreaks whose R0 is worked out
+MOST_DRAWN = 80  # parameters in the picture of their intervals
+VERDICTS = {
+    "determined": "known to within a factor of 2",
+    "weak": "only weakly determined",
+    "prior only": "set by the prior alone",
+    "at bound": "at a bound",
+    "inseparable": "not separable from others",
+    "undetermined": "not determined at all",
+}
+
+
+def write_report(
+    result: FitResult,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    description: str | None = None,
+    credits: str | Sequence[str] = (),
+    command: str | None = None,
+    truth: Any = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a fit as one HTML page that needs no network, with its findings and warnings first.
+
+    Args:
+        path: a file, or a folder in which to write `report.html`. The file's path is returned.
+        title, description: plain text. An empty line in the description starts a paragraph.
+        credits: a sentence for each source of data.
+        command: what to run to reproduce the fit.
+        truth: for synthetic data, the model that made them, to be shown beside the estimates.
+        overwrite: whether to replace an earlier file.
+    """
+    if not isinstance(result, FitResult):
+        raise InputError(f"result must be what fit or load returns, got {result!r:.200}")
+    target = destination(path, overwrite)
+    # Without cases or a start that explains them, the parameters are not estimates of anything.
+    usable = result.status not in ("bad start", "no cases")
+    solved = result._optimum.stage is not None
+    r0 = _reproduction_numbers(result) if usable else {}
+    table = _with_truth(result, truth)
+    sources = [credits] if isinstance(credits, str) else list(credits)
+    report = Report(
+        title or f"Fit of {type(result.model).__name__}",
+        description or "",
+        alarm="" if result.converged else f"This fit did not converge ({result.status}). {result.advice}",
+        headlines=_headlines(result, r0) if usable else [],
+        findings=_findings(result, r0, table) if usable else [],
+        warnings=[each for each in result.warnings if each != result.advice],
+        sections=[
+            Section("Fit", _fit(result) if solved else []),
+            Section("Residuals", _residuals(result) if usable else []),
+            Section("Parameters", _parameters(result, table, truth) if usable else []),
+            Section("Matrices", _matrices(result, truth) if usable else []),
+            Section("Profiles", _profiles(result, truth) if usable else []),
+            Section("Diagnostics", _diagnostics(result)),
+            Section("Model", assumptions.model_blocks(result)),
+            Section("Data and credits", _data(result, sources)),
+            Section("How to reproduce it", _reproduction(command)),
+        ],
+    )
+    return write_page(report, target)
+
+
+def _reproduction_numbers(result: FitResult) -> dict[str, Estimate]:
+    """R0 by its label: one for each outbreak if they differ, and none if the model has none."""
+    setup, found = result._setup, {}
+    for index in setup.outbreaks[:MOST_R0]:
+        try:
+            found[f"R0 in {setup.titles[index]}"] = result.r0(within=index)
+        except JaxepiError:
+            continue
+    values = list(found.values())
+    if values and len(values) == len(setup.outbreaks) and np.allclose(values, values[0], rtol=1e-6):
+        return {"R0": values[0]}
+    return found
+
+
+def _with_truth(result: FitResult, truth: Any) -> pd.DataFrame:
+    known = pd.Series(dtype=float) if truth is None else estimated.true_values(result, truth)
+    return result.summary().assign(truth=known)
+
+
+def _headlines(result: FitResult, r0: dict[str, Estimate]) -> list[Headline]:
+    size = len(result._values)
+    return [
+        *(
+            Headline(label, number(each.estimate, 4), f"95% interval {span(each.lower, each.upper, 4)}")
+            for label, each in r0.items()
+            if np.isfinite(each.estimate)
+        ),
+        Headline("Log-likelihood", f"{result.log_likelihood:,.2f}".replace("-", "−")),
+        Headline("AIC", f"{result.aic:,.1f}".replace("-", "−"), f"{size:,} parameter{'s' * (size > 1)}"),
+        Headline("Status", result.status.capitalize(), f"after {result.iterations:,} iterations"),
+    ]
+
+
+def _findings(result: FitResult, r0: dict[str, Estimate], table: pd.DataFrame) -> list[str]:
+    found = []
+    for label, (value, lower, upper) in r0.items():
+        if np.isinf(value):
+            found.append(f"{label} is infinite, as when relapse is certain and nobody dies.")
+        else:
+            side = "above 1" if lower > 1 else "below 1" if upper < 1 else "which does not rule out 1"
+            found.append(f"{label} is {number(value, 4)} (95% interval {span(lower, upper, 4)}), {side}.")
+    counts = Counter(table["verdict"])
+    shares = [
+        f"{counts[verdict]:,} {'is' if counts[verdict] == 1 else 'are'} {words}"
+        for verdict, words in VERDICTS.items()
+        if counts[verdict]
+    ]
+    found.append(
+        f"Of {len(table):,} parameters, {listed(shares)}."
+        if len(counts) > 1
+        else f"Every parameter is {VERDICTS[table['verdict'].iloc[0]]}."
+    )
+    if len(known := table.dropna(subset="truth")):
+        held = known["truth"].between(known["lower"], known["upper"]).sum()
+        found.append(
+            f"The 95% intervals hold the true value of {held:,} of {len(known):,} parameters with a known one."
+        )
+    if residuals.checks(result._setup, result._optimum.predictions, result.degrees_of_freedom):
+        found += departures(result.fitted(), result.residuals())
+    return found
+
+
+def _fit(result: FitResult) -> list[Block]:
+    caption = "What the fitted model expects, beside the data."
+    if result._setup.outbreaks:
+        caption += " A band holds 95% of the noise; it leaves out the uncertainty of the estimates."
+    return [Picture(result.plot, caption)]
+
+
+def _residuals(result: FitResult) -> list[Block]:
+    caption = (
+        "How far each count lies above or below the fit, on the standard normal scale. If the model is "
+        "right, they scatter around 0 with no pattern; a run on one side is something that it misses."
+    )
+    return [Picture(result.plot_residuals, caption)]
+
+
+def _parameters(result: FitResult, table: pd.DataFrame, truth: Any) -> list[Block]:
+    columns = ["Parameter", "Estimate", "95% interval", "Verdict"] + ["Truth"] * bool(table["truth"].count())
+    rows = [
+        [name, number(value, 4), span(lower, upper), verdict, "" if np.isnan(true) else number(true, 4)]
+        for name, value, lower, upper, verdict, true in table[
+            ["estimate", "lower", "upper", "verdict", "truth"]
+        ].itertuples()
+    ]
+    doubtful = frozenset(np.flatnonzero(table["verdict"] != "determined").tolist())
+    blocks: list[Block] = [Rows(columns, [row[: len(columns)] for row in rows], doubtful)]
+    if 1 < len(table) <= MOST_DRAWN:
+        caption = "How well each parameter is known. The intervals come from the curvature at the optimum."
+        blocks.append(Picture(functools.partial(result.plot_parameters, truth=truth), caption))
+    return blocks
+
+
+def _where(part: estimated.Part) -> str:
+    return part.name + (f" in {part.within}" if part.within else "")
+
+
+def _matrices(result: FitResult, truth: Any) -> list[Block]:
+    return [
+        Picture(
+            functools.partial(
+                result.plot_matrix, part.name, truth=None if part.within else truth, within=part.within
+            ),
+            f"The matrix of {_where(part)}, with the 95% interval of each entry.",
+        )
+        for part in estimated.parts(result)
+        if part.kind == "matrix"
+    ]
+
+
+def _profiles(result: FitResult, truth: Any) -> list[Block]:
+    blocks: list[Block] = []
+    for part in estimated.parts(result):
+        if part.kind == "profile":
+            known = None if part.within else truth
+            draw = functools.partial(result.plot_profile, part.name, truth=known, within=part.within)
+            blocks.append(Picture(draw, f"The profile of {_where(part)}, with a 95% interval at each point."))
+    return blocks
+
+
+def _diagnostics(result: FitResult) -> list[Block]:
+    error = "not checked" if result.error is None else f"about {number(result.error, 1)} of each series' peak"
+    resolutions = dict.fromkeys(str(each) for each in result.resolutions if each is not None)
+    pairs = [("Optimiser", f"{result.status} after {result.iterations:,} iterations")]
+    if result._optimum.stage is not None:
+        pairs.append(("Effective parameters", number(result.degrees_of_freedom)))
+    if resolutions:
+        pairs.append(("Solver's error", f"{error}; the tolerance is {result._settings.tolerance:g}"))
+        pairs.append(("Resolution", "; ".join(resolutions)))
+    pairs.append(("Precision", str(float_type())))
+    return [Facts(pairs), *([Bullets(result.notes)] if result.notes else [])]
+
+
+def _data(result: FitResult, credits: list[str]) -> list[Block]:
+    tables = [observation.table for _, _, observation, _ in result._setup.observed()]
+    blocks: list[Block] = [assumptions.data_table(result)]
+    if notes := list(dict.fromkeys(note for table in tables for note in table.notes)):
+        blocks += [Paragraph("On reading the data:"), Bullets(notes)]
+    return blocks + ([Paragraph("Sources:"), Bullets(credits)] if credits else [])
+
+
+def _reproduction(command: str | None) -> list[Block]:
+    made = ", ".join(f"{name} {version}" for name, version in versions().items())
+    steps: list[Block] = [Code(command)] if command else []
+    return [*steps, Paragraph(f"This page was made with {made}.")]

@@ -1,0 +1,108 @@
+"""Where a fit misses its data most, in words. Whether it misses them at all is for the residual checks."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..inference.verdicts import listed
+from ..plots.text import number, period
+
+MOST_STRETCHES, MOST_PEAKS = 3, 4
+LEAST_SCORE = 2.0  # of a stretch: the sum of its residuals, in standard deviations
+LEAST_GAP = 0.2  # between two peaks, as a share of the observed one
+
+
+class Stretch(NamedTuple):
+    """Consecutive times at which the residuals of some series lie, together, on one side."""
+
+    score: float
+    title: str
+    rows: range
+    columns: list[int]
+
+
+def departures(fitted: Mapping[str, xr.Dataset], residuals: Mapping[str, xr.DataArray]) -> list[str]:
+    """Sentences on the worst stretches and on missed peaks. Arrays have shape (time, group)."""
+    # Only exact counts can be added up and compared. A cohort has none, and no band.
+    scores = {
+        title: np.where(np.isnan(data["observed"].values), np.nan, residuals[title].values)
+        for title, data in fitted.items()
+        if "lower" in data
+    }
+    candidates = [stretch for title, values in scores.items() for stretch in _stretches(title, values)]
+    chosen: list[Stretch] = []
+    for each in sorted(candidates, key=lambda each: -each.score):
+        if each.score < LEAST_SCORE or len(chosen) == MOST_STRETCHES:
+            break
+        if not any(_overlap(each, other) for other in chosen):
+            chosen.append(each)
+    chosen.sort(key=lambda each: (each.title, each.rows.start))
+    peaks = sorted(
+        (peak for title in scores for peak in _peaks(title, fitted[title], scores[title])), reverse=True
+    )
+    sentences = [_in_words(each, fitted[each.title], scores[each.title]) for each in chosen]
+    if peaks:
+        sentences.append(f"The model's peak is {listed([text for _, text in peaks], MOST_PEAKS)}.")
+    return sentences
+
+
+def _stretches(title: str, values: np.ndarray) -> Iterator[Stretch]:
+    every = list(range(values.shape[1]))
+    for columns in [every] + [[column] for column in every] * (len(every) > 1):
+        part = values[:, columns]
+        sums, counts = np.nansum(part, 1), np.sum(~np.isnan(part), 1)
+        seen = np.flatnonzero(counts)
+        for run in np.split(seen, np.flatnonzero(np.diff(sums[seen] > 0)) + 1):
+            if len(run) > 1:  # A lone count is an outlier, of which the residual checks tell.
+                score = abs(sums[run].sum()) / np.sqrt(counts[run].sum())
+                yield Stretch(float(score), title, range(run[0], run[-1] + 1), columns)
+
+
+def _overlap(one: Stretch, other: Stretch) -> bool:
+    shared = set(one.rows) & set(other.rows) and set(one.columns) & set(other.columns)
+    return one.title == other.title and bool(shared)
+
+
+def _series(title: str, data: xr.Dataset, columns: list[int]) -> str:
+    if data.sizes["group"] == 1:
+        return title
+    return f"{title} in {'all groups' if len(columns) > 1 else data['group'].values[columns[0]]}"
+
+
+def _in_words(stretch: Stretch, data: xr.Dataset, scores: np.ndarray) -> str:
+    place = np.ix_(stretch.rows, stretch.columns)
+    known = ~np.isnan(scores[place])
+    observed, expected = (data[name].values[place][known].sum() for name in ("observed", "expected"))
+    when = period(
+        data["time"].values[stretch.rows[0]], data.get("interval_end", data["time"]).values[stretch.rows[-1]]
+    )
+    return (
+        f"From {when}, the counts of {_series(stretch.title, data, stretch.columns)} lie "
+        f"{_gap(observed, expected)} the model ({observed:,.0f} against {number(expected)})."
+    )
+
+
+def _gap(value: float, base: float) -> str:
+    if value > 3 * base:
+        return "far above"
+    return f"{abs(value / base - 1):.0%} {'above' if value > base else 'below'}"
+
+
+def _peaks(title: str, data: xr.Dataset, scores: np.ndarray) -> Iterator[tuple[float, str]]:
+    for column, (observed, expected) in enumerate(
+        zip(data["observed"].values.T, data["expected"].values.T, strict=True)
+    ):
+        top = int(np.nan_to_num(observed).argmax())
+        if not 0 < top < len(observed) - 1:
+            continue
+        highest, own = observed[top], expected.max()
+        # The highest of noisy counts is always too high, so its neighbours must agree.
+        agreed = (np.sign(scores[top - 1 : top + 2, column]) == np.sign(highest - own)).all()
+        if agreed and (gap := abs(own / highest - 1)) > LEAST_GAP:
+            series = _series(title, data, [column])
+            yield (
+                gap,
+                f"{_gap(own, highest)} the highest count of {series} ({number(own)} against {highest:,.0f})",
+            )
