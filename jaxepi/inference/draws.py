@@ -1,4 +1,4 @@
-"""Values for the free entries of a model: from their priors, from a fit, or from a table.
+"""Values for the free entries of a model, drawn from their priors.
 
 All draws are made here, on the host and before any solve, so they depend on the key alone and not on
 how the work is cut up. Row `i` is the same however many rows follow it.
@@ -6,8 +6,6 @@ how the work is cut up. Row `i` is the same however many rows follow it.
 
 import itertools
 import numbers
-import warnings
-from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -15,9 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..compiling import quick_jit
-from ..errors import InputError, JaxepiWarning, unknown
+from ..errors import InputError, unknown
 from .parameter_space import Parameter, ParameterSpace
-from .places import indexed
 
 MAX_DRAWS = 10_000_000
 MAX_DRAWN_BYTES = 4 * 2**30
@@ -212,85 +209,3 @@ def _outside(parameter: Parameter) -> InputError:
     return InputError(
         f"almost none of the prior of {parameter.name} lies between its bounds; move the prior or the bounds"
     )
-
-
-def table_columns(table: Any) -> dict[str, np.ndarray]:
-    """The columns of a DataFrame, a mapping, or a Dataset of samples, each with the draws on its first axis."""
-    table = getattr(table, "posterior", table)
-    if hasattr(table, "data_vars"):
-        columns = dict(_labelled_columns(table))
-    elif isinstance(table, Mapping) or hasattr(table, "columns"):
-        columns = {str(name): column for name, column in table.items()}
-        if len(columns) < len(list(table)):
-            raise InputError("source has two columns of the same name; drop one")
-    else:
-        raise InputError(
-            "source must be a fit's result, posterior samples, a DataFrame, or a mapping from names to "
-            f"values, got {table!r:.200}"
-        )
-    columns = {name: np.asarray(column) for name, column in columns.items()}
-    lengths = {name: len(column) if column.ndim else 0 for name, column in columns.items()}
-    if len(set(lengths.values())) != 1 or not all(lengths.values()):
-        raise InputError(f"the columns of source must have one length, of 1 or more, got {lengths!r:.200}")
-    return columns
-
-
-def _labelled_columns(samples: Any) -> Any:
-    for name, values in samples.data_vars.items():
-        along = [dim for dim in ("chain", "draw", "sample") if dim in values.dims] or values.dims[:1]
-        values = values.transpose(*along, ...)
-        flat = values.values.reshape(-1, *values.shape[len(along) :])
-        labels = [values[dim].values for dim in values.dims[len(along) :]]
-        if all(np.array_equal(each, np.arange(len(each))) for each in labels):
-            yield str(name), flat
-            continue
-        for index in np.ndindex(flat.shape[1:]):
-            yield indexed(str(name), tuple(str(labels[a][i]) for a, i in enumerate(index))), flat[:, *index]
-
-
-def from_table(
-    space: ParameterSpace, columns: dict[str, np.ndarray], rows: Any, owned: Collection[str]
-) -> Values:
-    """`rows` of a table with a column for each free entry, or an array for a whole parameter.
-
-    Args:
-        owned: the first words of the names that belong to the model and the start.
-    """
-    unused, picked = set(columns), []
-    for parameter in space.parameters:
-        shape = parameter.slot.index.shape
-        for index in map(tuple, np.argwhere(parameter.slot.index >= 0)):
-            name = space.names[parameter.slot.index[index]]
-            title, wanted = (name, ()) if name in columns else (parameter.name, shape)
-            if title not in columns:
-                raise InputError(
-                    f"{unknown('column', name, columns, 'source')}. Give every Free a column, or make it a "
-                    "plain number to hold it"
-                )
-            column = columns[title]
-            if column.shape[1:] != wanted:
-                raise InputError(
-                    f'source["{title}"] has shape {column.shape}, but must have shape {(len(column), *wanted)}'
-                )
-            try:
-                picked.append(np.asarray(column[rows, *index[: len(wanted)]], float))
-            except (TypeError, ValueError):
-                raise InputError(f'source["{title}"] must hold numbers, got {column[:3]!r:.100}') from None
-            unused.discard(title)
-    warn_of_unused(unused, owned)
-    return np.stack(picked, 1)
-
-
-def warn_of_unused(names: Collection[str], owned: Collection[str]) -> None:
-    """Names of other things, such as a reporting fraction, are expected; those of the model's own are not."""
-    if stray := sorted(name for name in names if name.split("[")[0].split(".")[0] in owned):
-        warnings.warn(
-            f"source gives {', '.join(stray[:5])}{', ...' * (len(stray) > 5)}, which the model and the start "
-            "hold fixed; only a Free takes its values from source",
-            JaxepiWarning,
-            stacklevel=5,
-        )
-
-
-def is_fit(source: Any) -> bool:
-    return False

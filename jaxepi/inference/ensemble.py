@@ -10,6 +10,7 @@ from ..errors import InputError, JaxepiWarning, unknown
 from ..models.base import AbstractModel
 from ..solver.resolution import Resolution
 from . import draws as drawing
+from . import sources
 from .members import Members, Outcome
 from .places import indexed
 from .quantiles import Columns, check_room
@@ -53,8 +54,8 @@ def ensemble(
         draws: the number of members: 1,000 by default, or every row of a table.
         key: a `jax.random.key` or a whole number. It alone decides the draws.
         source: where the values come from. By default each `Free` is drawn from its prior, cut off at its
-            bounds. The result of `fit` gives its Gaussian approximation. Posterior samples, a DataFrame or a
-            mapping give a member for each row, matched by the parameters' names.
+            bounds. The result of `fit` gives its Gaussian approximation, and by default its origin and time
+            unit. Posterior samples, a DataFrame or a mapping give a member for each row, matched by name.
         method: "random", or "sobol" for scrambled quasi-random draws, which cover the space more evenly.
         keep: the name of a compartment or flow, a function, a list of those, or a mapping from names of
             your own to those. A function takes the run, or the run and the model, uses `jax.numpy`, and
@@ -70,6 +71,10 @@ def ensemble(
     levels = _levels(quantiles)
     count = None if draws is None else drawing.whole(draws, "draws")
     seed = drawing.seed_of(key)
+    if fitted := source is not None and sources.is_fit(source):
+        model, start = sources.as_fitted(source, model, start)
+        if origin is None:  # the estimates hold on the fit's own clock
+            origin, time_unit = source.origin, source._setup.time_unit
     runner = Members(
         model,
         start,
@@ -83,25 +88,22 @@ def ensemble(
         chunk=chunk,
     )
     space, size = runner.space, runner.layout.size
-    fitted = drawing.is_fit(source)
-    columns = None if source is None or fitted else drawing.table_columns(source)
+    columns = None if source is None or fitted else sources.table_columns(source)
     rows = _DRAWS if columns is None else len(next(iter(columns.values())))
     count = count or rows
     drawing.check_count(count, space.size, f"draws={count:,}")
     check_room(count, size, members)
 
     if columns is not None:
-        values, origins = (
-            drawing.from_table(space, columns, _picked(rows, count, seed, method), runner.owned),
-            "a table",
-        )
+        values = sources.from_table(space, columns, _picked(rows, count, seed, method), runner.owned)
     elif fitted:
-        values, origins = drawing.from_fit(space, source, count, seed, method, runner.owned), "a fit"
+        points = drawing.uniforms(count, space.size, seed, method)
+        values = sources.from_fit(space, (model, start), runner.template, source, points, runner.owned)
     else:
         drawing.require_priors(space)
-        points = drawing.uniforms(count, space.size, seed, method)
-        values, origins = drawing.from_priors(space, points, seed), "the priors"
+        values = drawing.from_priors(space, drawing.uniforms(count, space.size, seed, method), seed)
 
+    origins = "the priors" if source is None else "a fit" if fitted else "a table"
     tally, outcome = runner.run(values, lambda: Columns(count, size, members), checkpoint, progress)
     return Ensemble(
         runner, values, origins + ", quasi-random" * (method == "sobol"), tally, levels, members, outcome
@@ -173,9 +175,10 @@ class Ensemble:
             layout.dataset(tally.rows, draw=index).assign_coords(ok=("draw", self.ok)) if members else None
         )
         self._title, self._source, self._outcome = runner.title, source, outcome
+        self._shown = runner.shown
         if undefined := [str(name) for name, each in self.quantiles.items() if np.isnan(each.values).any()]:
             warnings.warn(
-                f"{', '.join(undefined)} is NaN in members that did not fail, and its quantiles there are NaN too",
+                f"{', '.join(undefined)} is NaN in members that did not fail, and so are its quantiles",
                 JaxepiWarning,
                 stacklevel=3,
             )
@@ -194,7 +197,7 @@ class Ensemble:
 
     @property
     def failures(self) -> "pd.DataFrame":
-        """The rows of `parameters` that failed, and a `reason`: "invalid" values, or a solve that "diverged"."""
+        """The rows of `parameters` that failed, and a `reason`: "invalid" values, or it "diverged"."""
         table = self.parameters.loc[~self.ok]
         table.insert(0, "reason", np.array(STATES)[self._outcome.states[~self.ok]], allow_duplicates=True)
         return table
@@ -209,16 +212,17 @@ class Ensemble:
         return self.quantiles.assign_attrs(model=self._title, draws=len(self.ok), failed=self.failed)
 
     def plot(self, *names: str, log: bool = False) -> "Figure":
-        """A fan of quantiles for each named output and group; by default, for every output over time.
+        """A fan of quantiles for each named output and group; by default, for those that run over time.
 
-        Outputs that do not run over time are drawn as intervals, between the outermost quantiles.
+        Without `keep=` the default is the compartments. Outputs that do not run over time are drawn as
+        intervals, between the outermost quantiles.
         """
         import pandas as pd
 
         from ..plots.estimates import intervals
         from ..plots.series import fan
 
-        chosen = {str(name): self[str(name)] for name in names or self.quantiles.data_vars}
+        chosen = {str(name): self[str(name)] for name in names or self._shown or self.quantiles.data_vars}
         series = [name for name, values in chosen.items() if {"time", "interval"} & set(values.dims)]
         if series and names and len(series) < len(chosen):
             raise InputError(

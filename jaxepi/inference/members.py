@@ -103,8 +103,10 @@ class Members:
     """Checks the arguments that ensembles and sensitivity indices share, and solves their members.
 
     Attributes:
-        space: the free entries.
+        space, template: the free entries of the model and the start, as `collect` gives them.
+        owned: the first words of all names that the model and the start could give a parameter.
         layout: what is kept of each member.
+        shown: the outputs that a plot shows by default, if not all.
     """
 
     def __init__(
@@ -137,7 +139,7 @@ class Members:
             start = ready if isinstance(start, Run) else start
         elif not hasattr(model, "flows") or isinstance(model, Run):
             raise InputError(f"model must be SEIR or another AbstractModel, got {model!r:.200}")
-        self.space, template = collect((model, start), model_places(model, start))
+        self.space, self.template = collect((model, start), model_places(model, start))
         if not self.space.size:
             raise InputError(
                 "nothing varies, since the model and the start hold no Free; write each uncertain number "
@@ -146,7 +148,8 @@ class Members:
         self.owned = {field.name for field in dataclasses.fields(model)} | {"start"}
         self._network, self.title = network_of(model), type(model).__name__
         wanted = read_wanted(keep, self._network, argument, times is not None)
-        self._job = Job(template, None, times, wanted, clock)
+        self.shown = tuple(self._network.labels) if keep is None else ()
+        self._job = Job(self.template, None, times, wanted, clock)
         self._initial = self.space.constrain(self.space.initial)
         self._moving = times is not None and self._breaks_move()
         self.layout = self._lay_out()
@@ -299,4 +302,6 @@ def _bar(total: int, progress: bool | None, again: bool) -> Any:
     from tqdm.auto import tqdm
 
     hidden = True if jax.process_index() else None if progress is None else not progress
-    return tqdm(total=total, desc="Again, finer" if again else "Members", unit=" members", disable=hidden)
+    return tqdm(
+        total=total, leave=False, desc="Again, finer" if again else "Members", unit=" members", disable=hidden
+    )

@@ -245,7 +245,7 @@ class SobolIndices:
         return self._indices.copy()
 
     def plot(self, **where: Any) -> "Figure":
-        """Bars for `summary()`, or for the part of the output with the labels in `where`, such as `time=70`."""
+        """Bars for `summary()`, or for the part of the output that `where` labels, such as `time=70`."""
         import xarray as xr
 
         from ..plots.sensitivity import sensitivities
@@ -267,15 +267,15 @@ class SobolIndices:
         width = max(map(len, [*table.index, "parameter"]))
         together = f", over all its {self.variance.size:,} numbers" * (self.variance.size > 1)
         lines = [
-            f"Sobol indices of {self._title}{together}, from {self._draws:,} draws, with {self._level:.0%} intervals",
+            f"Sobol indices of {self._title}{together}, from {self._draws:,} draws, "
+            f"with {100 * self._level:g}% intervals",
             f"  {'parameter':<{width}}  {'first':>6}{'':10}{'total':>6}",
         ]
         for name, (first, _, first_top, total, _, total_top) in zip(
             table.index[:20], table.to_numpy(), strict=False
         ):
-            lines.append(
-                f"  {name:<{width}}  {first:6.3f} ± {first_top - first:.3f}  {total:6.3f} ± {total_top - total:.3f}"
-            )
+            cells = (f"{mid:6.3f} ± {top - mid:.3f}" for mid, top in ((first, first_top), (total, total_top)))
+            lines.append("  ".join(["", name.ljust(width), *cells]))
         if len(table) > 20:
             lines.append(f"  and {len(table) - 20:,} smaller ones; see .summary()")
         notes = ({"failed": f"{self.failed:,} members"} if self.failed else {}) | self._outcome.lines()

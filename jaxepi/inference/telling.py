@@ -34,7 +34,7 @@ class Checker:
         self._hopeless: set[int] = set()
 
     def choose(self, otherwise: np.ndarray) -> Resolution:
-        """The resolution to begin with. `otherwise` stands for the typical member if those of the draws fail."""
+        """The resolution to begin with. `otherwise` stands in if the most typical draws fail."""
         distances, self._extremes = _outliers(self._values, self._count)
         typical = np.argsort(distances, kind="stable")[:3]
         found = self._first_to_solve([*self._values[typical], otherwise])
@@ -81,9 +81,9 @@ class Checker:
         if error > self._tolerance:
             missed = sum(each > self._tolerance for each in self._errors.values())
             warnings.warn(
-                f"the tolerance {self._tolerance:g} was not met by {missed} of the {len(self._errors)} members "
-                f"that were checked: in draw {draw} the error is about {error:.1e} at {self._resolution}. "
-                "Narrow the draws, loosen the tolerance, or give a finer resolution=",
+                f"the tolerance {self._tolerance:g} was not met by {missed} of the {len(self._errors)} "
+                f"members that were checked: in draw {draw} the error is about {error:.1e} at "
+                f"{self._resolution}. Narrow the draws, loosen the tolerance, or give a finer resolution=",
                 JaxepiWarning,
                 stacklevel=4,
             )
