@@ -62,10 +62,8 @@ class Delta:
     position: np.ndarray
     curvature: Curvature
 
-    def of(
-        self, fn: Callable, template: Any, arguments: tuple, level: float, lower: Any, upper: Any
-    ) -> Estimate:
-        """For `fn(tree, *arguments)`, where `tree` is `template` at the estimates."""
+    def linearised(self, fn: Callable, template: Any, arguments: tuple) -> tuple[np.ndarray, np.ndarray]:
+        """The value of `fn`, as `of` takes it, and its Jacobian in the position."""
         try:
             value, jacobian = _linearised(fn, template, self.space.bounds, self.position, arguments)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, NotImplementedError):
@@ -74,7 +72,14 @@ class Delta:
                 self.position,
                 entries_of(template),
             )
-        value, error = np.asarray(value, float), self.curvature.spread(np.asarray(jacobian, float))
+        return np.asarray(value, float), np.asarray(jacobian, float)
+
+    def of(
+        self, fn: Callable, template: Any, arguments: tuple, level: float, lower: Any, upper: Any
+    ) -> Estimate:
+        """For `fn(tree, *arguments)`, where `tree` is `template` at the estimates."""
+        value, jacobian = self.linearised(fn, template, arguments)
+        error = self.curvature.spread(jacobian)
         if np.isnan(value).any():
             fn(
                 substitute(template, self.space.constrain(self.position)), *arguments
