@@ -26,7 +26,8 @@ def read_document(path: Path) -> dict[str, Any]:
             raise InputError("it is not a file; name the study itself, such as study.toml")
         if status.st_size > MAX_BYTES:
             raise InputError(
-                f"it has {status.st_size:,} bytes, over the limit of {MAX_BYTES:,}; keep data in files of their own"
+                f"it has {status.st_size:,} bytes, over the limit of {MAX_BYTES:,}; "
+                "keep data in files of their own"
             )
         data = path.read_bytes()
     except InputError:

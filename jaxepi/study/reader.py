@@ -136,7 +136,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             model=model,
             start=outbreaks[0].start if start is None and outbreaks else start,
             evidence=(*outbreaks, *cohorts),
-            truth=_truth(build, document["truth"], model) if "truth" in document else None,
+            truth=true_model(build, document["truth"], model) if "truth" in document else None,
             _clock=_clock(document),
             _fit=_fit_settings(build, document.get("fit", {})),
             _simulate=_simulate_settings(build, document.get("simulate", {}), model),
@@ -196,7 +196,8 @@ def _surveillance(build: Builder, node: dict[str, Any], place: str, model: Any, 
     return call(Surveillance, "Surveillance", place, start, *observations, **arguments)
 
 
-def _truth(build: Builder, node: Any, model: AbstractModel) -> AbstractModel:
+def true_model(build: Builder, node: Any, model: AbstractModel) -> AbstractModel:
+    """`model` with the values under `[truth]`."""
     network, values = network_of(model), build.overrides(node, "truth")
     truth = call(overridden, "the model", "truth", model, values, network.labels[network.susceptible])
     call(network_of, "the model", "truth", truth)

@@ -20,7 +20,7 @@ from ..data.population import read_population
 from ..data.table import Table
 from ..errors import InputError, JaxepiError, unknown
 from ..inference.archive import MALFORMED
-from ..inference.vocabulary import NOISES, PARTS, PROFILES, along_age, along_sides
+from ..inference.vocabulary import MODELS, NOISES, PARTS, PROFILES, along_age, along_sides
 from ..models.initial import ByAge, OverSpace
 from ..parameters import resolve
 from ..profiles.base import AbstractProfile
@@ -71,7 +71,7 @@ def parameters_of(fn: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 
 class Builder:
-    """Builds the values of one study. Each entry of its `[data]` is built once, and shared by all who use it."""
+    """Builds the values of one study. Each entry of `[data]` is built once, and shared where it is used."""
 
     def __init__(self, data: Any, files: Files) -> None:
         self._data, self._files = table(data, "data"), files
@@ -104,6 +104,12 @@ class Builder:
         kind = _kind(node, place, kinds, default)
         keys = {key: each for key, each in node.items() if key != "kind"}
         arguments = self.arguments(keys, place, kinds[kind], kind, without=given)
+        for key, each in arguments.items() if kind in MODELS | PROFILES else ():
+            if isinstance(each, dict) and key != "diffusion":
+                raise InputError(
+                    f'{within(place, key)}: a table here needs a kind, such as kind = "Gamma" or "Free"; '
+                    "a value for each group is a list"
+                )
         built = call(kinds[kind], kind, place, **arguments, **given)
         self._count(built.size if kind in READERS and kind != "read_counts" else 0, place)
         return built

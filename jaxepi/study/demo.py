@@ -1,0 +1,106 @@
+"""`jaxepi demo`: synthetic counts from a known model, and the fit that finds it again."""
+
+import importlib.resources
+import shlex
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.export import write_csv
+from ..inference import estimated
+from ..inference.result import FitResult
+from ..inference.vocabulary import MODELS, STARTS
+from ..plots import estimates
+from ..plots.observed import fit_to_data
+from ..plots.panels import new_figure
+from ..solver.resolution import Resolution
+from ..solver.simulate import simulate
+from .doubts import LEVEL, fit_quietly, tell_doubts
+from .files import Files
+from .output import Output, save_picture
+from .reader import read_study, true_model
+from .session import say
+from .tidy import as_lines, long_table, write_tables
+from .values import Builder
+
+_DAYS = np.arange(0, 365, 7)
+_AGES = [10, 30, 60, 90, 120, 150]
+
+
+def run_demo(output: Output, seed: int) -> bool:
+    """Make counts, fit them as a study, and show the truth beside. Returns whether the fit converged."""
+    text = importlib.resources.files(__package__ or "").joinpath("demo.toml").read_text("utf-8")
+    with output.draft() as folder:
+        say("Making a year of synthetic weekly counts for three outbreaks in three groups ...")
+        (folder / "study.toml").write_text(text, "utf-8")
+        write_tables(_counts(tomllib.loads(text), np.random.default_rng(seed)), folder / "counts.csv")
+        study = read_study(folder / "study.toml")
+        say("Fitting the transmission matrix and the relapse profile (a first run also compiles) ...")
+        result = fit_quietly(study)
+        matrix = estimated.matrix(result, "transmission.matrix", LEVEL, study.truth, None)
+        relapse = estimated.profile(result, "relapse", np.arange(181), LEVEL, False, study.truth, None)
+        pairs = [f"{row} <- {column}" for row in study.model.groups for column in study.model.groups]
+        tables = {
+            "Infectious contacts per day": _beside("infected <- by", pairs, matrix),
+            "Relapses per person and day": _beside(
+                "since recovery", [f"day {a}" for a in _AGES], relapse.sel(age=_AGES)
+            ),
+        }
+        joined = {
+            title: each.rename(columns={each.columns[0]: "entry"}).set_index("entry")
+            for title, each in tables.items()
+        }
+        write_csv(pd.concat(joined, names=["quantity"]), folder / "estimates.csv")
+        save_picture(_picture(result, matrix, relapse), folder / "demo.png")
+
+    say(f"Status: {result.status} after {result.iterations} iterations")
+    for title, each in tables.items():
+        say("", f"{title}, with {LEVEL:.0%} intervals", *as_lines(each.columns, each.itertuples(index=False)))
+    say(
+        "",
+        f"The picture is {output.folder / 'demo.png'}; the study and its counts lie beside it.",
+        f"Next, for the full report or after changing them: jaxepi fit {shlex.quote(str(output.folder / 'study.toml'))}",
+    )
+    return tell_doubts(result)
+
+
+def _counts(document: dict[str, Any], noise: np.random.Generator) -> list[pd.DataFrame]:
+    """Poisson counts from the study's `[truth]`, for each of its outbreaks."""
+    build = Builder(document["data"], Files({}, Path()))
+    truth = true_model(build, document["truth"], build.object(document["model"], "model", MODELS))
+    frames = []
+    for seeded, outbreak in zip(truth.groups, document["surveillance"], strict=True):
+        start = build.object(outbreak["start"], "start", STARTS, "Initial")
+        run = simulate(truth, start, _DAYS, resolution=Resolution(cells=12, steps=8))
+        counts = {
+            flow: noise.poisson(np.maximum(np.asarray(run.incidence(flow)), 0))
+            for flow in ("onset", "relapse")
+        }
+        frames.append(long_table({"seeded": [seeded], "day": _DAYS[:-1], "group": truth.groups}, **counts))
+    return frames
+
+
+def _beside(heading: str, labels: list[str], data: Any) -> pd.DataFrame:
+    return long_table(
+        {heading: labels}, **{key: data[key].values for key in ("truth", "estimate", "lower", "upper")}
+    )
+
+
+def _picture(result: FitResult, matrix: Any, relapse: Any) -> Any:
+    figure = new_figure(12, 8.8)
+    figure.suptitle(
+        "Recovering a transmission matrix and a relapse profile from synthetic counts", x=0.01, ha="left"
+    )
+    top, bottom = figure.subfigures(2, 1, height_ratios=[3.3, 5.2])
+    left, right = top.subfigures(1, 2, width_ratios=[2.1, 1])
+    matrix["estimate"].attrs["long_name"] = "Infectious contacts per day"
+    for draw, data, canvas in ((estimates.matrix, matrix, left), (estimates.profile, relapse, right)):
+        draw(data["estimate"], data["lower"], data["upper"], truth=data["truth"], into=canvas)
+    first = dict(list(result.fitted(LEVEL).items())[:2])
+    for data in first.values():
+        data["time"].attrs["units"], data["expected"].attrs["long_name"] = "days", "Count per week"
+    fit_to_data(first, into=bottom)
+    return figure

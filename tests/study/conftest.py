@@ -1,0 +1,11 @@
+import pytest
+
+from jaxepi.study import session
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    """Commands that run in this process leave the user's cache and the settings of other tests alone."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXEPI_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(session, "_use_cache", lambda config: None)
