@@ -33,7 +33,8 @@ class Curvature:
         at_bound: -1 or 1 where the optimum of an entry lies at its lower or upper bound, and otherwise 0.
     """
 
-    def __init__(self, matrix: np.ndarray, gradient: np.ndarray, bounds: Bounds) -> None:
+    def __init__(self, matrix: np.ndarray, gradient: np.ndarray, bounds: Bounds, travel: np.ndarray) -> None:
+        """`travel` is how far the position has come from the start."""
         own = np.maximum(np.diag(matrix), 0)
         scale = np.sqrt(np.where(own > 1e-60, own, 1e-60))
         sizes, axes = np.linalg.eigh(matrix / scale / scale[:, None])
@@ -44,7 +45,10 @@ class Curvature:
         # In natural units, Newton's step would cross the bound, and yet little is left to gain on the way.
         crossing = (np.abs(gradient) > own) & (np.abs(gradient) > 1e-14) & (np.abs(gradient) < 1e-2)
         bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
-        self.at_bound = np.where(crossing & bounded, -np.sign(gradient), 0)
+        ran_off = (np.abs(travel) > 5) & (own < 1e-3)
+        self.at_bound = np.select(
+            [bounded & ran_off, bounded & crossing], [np.sign(travel), -np.sign(gradient)], 0
+        )
 
     @property
     def covariance(self) -> np.ndarray:
@@ -59,22 +63,19 @@ class Curvature:
     def intervals(self, position: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's interval in natural units."""
         z = quantile(level)
-        below = above = z * self.errors
         # From a bound, the objective rises with its slope and its curvature in the distance itself.
-        slope = np.abs(self._gradient)
+        slope = np.maximum(-self.at_bound * self._gradient, 0)
         with np.errstate(divide="ignore"):
             inward = np.log1p(z**2 / (slope + np.hypot(slope, z / self.errors)))
-        below, above = (
-            np.where(np.isfinite(self._bounds.lower) | np.isfinite(self._bounds.upper), _opened(each), each)
-            for each in (below, above)
-        )
+        below = above = _opened(z * self.errors, self._bounds)
         below = np.select([self.at_bound < 0, self.at_bound > 0], [np.inf, inward], below)
         above = np.select([self.at_bound > 0, self.at_bound < 0], [np.inf, inward], above)
         return self._bounds.constrain(position - below), self._bounds.constrain(position + above)
 
 
-def _opened(width: np.ndarray) -> np.ndarray:
-    return np.where(width > OPEN, np.inf, width)
+def _opened(width: np.ndarray, bounds: Bounds) -> np.ndarray:
+    logarithmic = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+    return np.where(logarithmic & (width > OPEN), np.inf, width)
 
 
 def around(
@@ -86,8 +87,7 @@ def around(
     inside = (lower < value) & (value < upper)
     with np.errstate(all="ignore"):
         centre = bounds.unconstrain(value)
-        width = half / np.exp(bounds.log_slopes(centre))
-        width = np.where(np.isfinite(lower) | np.isfinite(upper), _opened(width), width)
+        width = _opened(half / np.exp(bounds.log_slopes(centre)), bounds)
         low = np.where(inside, bounds.constrain(centre - width), np.maximum(value - half, lower))
         high = np.where(inside, bounds.constrain(centre + width), np.minimum(value + half, upper))
     return np.where(np.isfinite(value), low, value), np.where(np.isfinite(value), high, value)

@@ -99,7 +99,7 @@ def failed_start(setup: Setup, reason: str) -> Optimum:
 @quick_jit
 def _update(optimizer: Any, state: Any, point: Point, likelihood: Likelihood) -> tuple[Any, Any]:
     extra = {"value": point.value, "grad": point.gradient, "value_fn": lambda at: likelihood.objective(at)}
-    extra |= {"curvature": point.curvature} if optimizer is _LBFGS else {}
+    extra |= {"curvature": point.curvature} if optimizer == _LBFGS else {}
     return optax.with_extra_args_support(optimizer).update(point.gradient, state, point.position, **extra)
 
 
@@ -111,7 +111,7 @@ class Descent:
         self.optimizer = settings.optimizer or (fisher_scoring() if self.scoring else _LBFGS)
         self.limit = settings.max_iterations or (500 if self.scoring else 5000)
         self.review_every = 10 if self.scoring else max(30, setup.space.size // 4)
-        self.patience = 500 if self.foreign else 15
+        self.patience = 500 if self.foreign else 24
         self._built: tuple[Stage | None, Any] = (None, None)
         self._evaluated: list[tuple[Stage, np.ndarray, Evaluation]] = []
 
@@ -219,6 +219,8 @@ class Descent:
         position = state.best.position if position is None else position
         best = state.best._replace(position=position, value=np.asarray(np.inf))
         inner = state.optimiser if self.foreign else self.optimizer.init(position)
+        if self.scoring and state.idle < 3:
+            inner = inner._replace(radius=np.maximum(state.optimiser.radius / 2, 0.01))
         return state._replace(stage=stage, trial=position, best=best, optimiser=inner, idle=np.asarray(0))
 
     def _reviewed(self, state: State, ending: int) -> State:

@@ -17,6 +17,7 @@ from ..arrays import float_type
 from .parameter_space import numbers_for
 
 _RIDGE = 1e-6  # a direction in which a thousand units change nothing is not worth following
+_MOST_DETOURS = 2
 _DAMPINGS = np.concatenate([[0], np.geomspace(1e-12, 1, 160)])[:, None]
 
 
@@ -58,39 +59,55 @@ class Scoring(NamedTuple):
     radius: Any  # the most that any entry may move
     length: Any
     promise: Any
+    detours: Any
+
+
+def _step(gradient: Any, curvature: Any, radius: Any) -> tuple[Any, Any, Any]:
+    """The least damped step within `radius`: its change of position, its length, and the fall it promises."""
+    xp = numbers_for(gradient, curvature, radius)
+    sizes, axes = _model(gradient, curvature)
+    pull = -gradient @ axes
+    # The largest of these dampings is sure to keep the step within the radius.
+    moves = pull / (sizes + _DAMPINGS * xp.linalg.norm(pull) / (radius + 1e-30))
+    lengths = xp.max(xp.abs(moves @ axes.T), 1)
+    chosen = xp.argmax(lengths <= radius * 1.001)
+    move = moves[chosen]
+    # Positions are mostly logarithms, but rates add up: the valleys are straighter in the rates themselves.
+    share = axes @ move
+    change = xp.where(share > -0.8, xp.log1p(xp.maximum(share, -0.8)), share + 0.8 + np.log(0.2))
+    return change, lengths[chosen], xp.sum(move * (pull - sizes * move / 2))
 
 
 def fisher_scoring(max_step: float = 2.0) -> optax.GradientTransformationExtraArgs:
-    """Newton's method on the Fisher matrix, damped so that no entry moves by more than a trusted radius."""
+    """Newton's method on the Fisher matrix, damped so that no entry moves by more than a trusted radius.
+
+    A step that leaves a curved valley is not given up at once: if a short step from there promises to beat
+    the best point, that detour is tried first.
+    """
 
     def init(position: Any) -> Scoring:
         xp, size = numbers_for(position), len(position)
-        radius = xp.asarray(max_step / 2)
-        return Scoring(
-            position, xp.asarray(np.inf), xp.zeros(size), xp.eye(size), radius, radius, xp.zeros(())
-        )
+        radius, zero = xp.asarray(max_step / 8), xp.zeros(())
+        return Scoring(position, xp.asarray(np.inf), xp.zeros(size), xp.eye(size), radius, radius, zero, zero)
 
     def update(gradient: Any, state: Any, params: Any = None, *, value: Any, curvature: Any, **_: Any) -> Any:
         xp = numbers_for(gradient, state, params, value, curvature)
-        noise = rounding(_finite(xp, value))
-        fall = xp.where(xp.isfinite(value), state.value - _finite(xp, value), -np.inf)
+        solved, noise = xp.isfinite(value), rounding(_finite(xp, value))
+        here = params, _finite(xp, value), _finite(xp, gradient), _finite(xp, curvature)
+        fall = xp.where(solved, state.value - here[1], -np.inf)
         better, share = fall > -noise, (fall + noise) / (state.promise + noise)
+        onward, _, hope = _step(*here[2:], state.length / 3)
+        detour = ~better & (hope > -fall) & (state.detours < _MOST_DETOURS)
+
         grown = xp.where(share > 0.6, xp.minimum(2 * state.radius, max_step), state.radius)
-        radius = xp.where(better, xp.where(share < 0.25, state.length / 2, grown), state.length / 3)
-        position, value, gradient, curvature = (
-            xp.where(better, new, old)
-            for new, old in zip((params, value, gradient, curvature), state, strict=False)
+        radius = xp.where(better, xp.where(share < 0.1, state.length / 2, grown), state.length / 3)
+        best = [xp.where(better, new, old) for new, old in zip(here, state, strict=False)]
+        change, length, promise = _step(best[2], best[3], radius)
+        choices = zip(
+            state._replace(detours=state.detours + 1), (*best, radius, length, promise, 0), strict=True
         )
-        sizes, axes = _model(gradient, curvature)
-        pull = -gradient @ axes
-        # The largest of these dampings is sure to keep the step within the radius.
-        moves = pull / (sizes + _DAMPINGS * xp.linalg.norm(pull) / (radius + 1e-30))
-        lengths = xp.max(xp.abs(moves @ axes.T), 1)
-        chosen = xp.argmax(lengths <= radius * 1.001)
-        move = moves[chosen]
-        promise = xp.sum(move * (pull - sizes * move / 2))
-        state = Scoring(position, value, gradient, curvature, radius, lengths[chosen], promise)
-        return position + axes @ move - params, state
+        step = xp.where(detour, onward, best[0] - params + xp.maximum(change, -max_step))
+        return step, Scoring(*(xp.where(detour, kept, new) for kept, new in choices))
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 

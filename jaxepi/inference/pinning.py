@@ -8,20 +8,22 @@ import numpy as np
 
 from ..models.contacts import Contacts
 from ..models.network import Network
+from ..parameters import resolve
 from ..profiles.rates import OverTime, PerGroup
 from ..profiles.shapes import Piecewise
 from ..profiles.spline import Spline
+from .outbreak import Outbreak
 from .parameter_space import ParameterSpace, Slot, entries_of, substitute
 
 _STEP = 1e-2
 
 
-def _rows(forcing: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """The forcing's curves that are free to scale: each one's place among the groups, and its entries."""
+def _rows(forcing: Any) -> Iterator[tuple[tuple[int, ...], Any, Any]]:
+    """The forcing's curves that are free to scale: each one's place among the groups, entries and profile."""
     forcing = forcing.profile if isinstance(forcing, OverTime) else forcing
     if isinstance(forcing, PerGroup):
         for index, entry in enumerate(forcing.entries):
-            yield from (((index, *place), row) for place, row in _rows(entry))
+            yield from (((index, *place), row, own) for place, row, own in _rows(entry))
     elif isinstance(forcing, Spline | Piecewise):
         values = forcing.values
         parts = [values] if isinstance(values, Slot) else getattr(values, "entries", ())
@@ -31,7 +33,7 @@ def _rows(forcing: Any) -> Iterator[tuple[tuple[int, ...], Any]]:
             for place in np.ndindex(index.shape[:-1]):
                 free = index[place] >= 0
                 if free.any() and not value[place][~free].any():
-                    yield place, index[place][free]
+                    yield place, index[place], forcing
 
 
 def _log_transmission(template: Any, values: np.ndarray) -> list[np.ndarray]:
@@ -51,16 +53,32 @@ def _log_transmission(template: Any, values: np.ndarray) -> list[np.ndarray]:
     return logs
 
 
-def pinned(space: ParameterSpace, models: Sequence[Any]) -> list[str]:
-    """The entries to hold: the first value of each forcing curve whose level other parameters can undo.
+def _reference(profile: Spline | Piecewise, row: np.ndarray, times: np.ndarray) -> int:
+    """The entry that the others are relative to, which must be one that the data know well.
+
+    Of steps it is the first in force, and of a spline the one at the knot nearest the middle of the data.
+    """
+    if isinstance(profile, Spline):
+        distance = np.abs(
+            np.asarray(profile.knots).reshape(-1, len(row)).mean(0) - (times[0] + times[-1]) / 2
+        )
+    else:
+        distance = np.abs(np.arange(len(row)) - np.sum(np.atleast_2d(profile.breaks)[0] <= times[0]))
+    return int(row[np.argmin(np.where(row >= 0, distance, np.inf))])
+
+
+def pinned(space: ParameterSpace, outbreaks: Sequence[Outbreak]) -> list[str]:
+    """The entries to hold: one value of each forcing curve whose level other parameters can undo.
 
     A curve with a prior or a fixed value has a level already, and so has one beside a known transmission.
     """
+    models, references = [outbreak.model for outbreak in outbreaks], {}
     curves: dict[tuple[int, ...], list[tuple[int, tuple[int, ...]]]] = {}
-    for which, model in enumerate(models):
-        for place, row in _rows(model.forcing):
-            if not space.has_prior[row].any():
+    for which, outbreak in enumerate(outbreaks):
+        for place, row, profile in _rows(outbreak.model.forcing):
+            if not space.has_prior[row[row >= 0]].any():
                 curves.setdefault(tuple(row), []).append((which, place))
+                references.setdefault(tuple(row), _reference(resolve(profile), row, outbreak.knots))
     if not curves:
         return []
 
@@ -87,7 +105,7 @@ def pinned(space: ParameterSpace, models: Sequence[Any]) -> list[str]:
                 each[place] += 1
         basis, target = np.column_stack(directions), flat(level)
         if np.abs(basis @ np.linalg.lstsq(basis, target, rcond=1e-4)[0] - target).max(initial=0) < 0.02:
-            held.append(space.names[row[0]])
+            held.append(space.names[references[row]])
         else:
             directions.append(target)
     return held

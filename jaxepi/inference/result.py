@@ -12,8 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, SolveError, unknown
+from ..models.initial import Initial
+from ..models.start import AbstractStart
 from ..profiles.clock import on_clock
 from ..solver.resolution import Resolution
+from ..solver.run import Run
 from . import advice, residuals, verdicts
 from .curvature import Curvature
 from .descent import Optimum, Settings
@@ -286,6 +289,8 @@ class FitResult(AbstractQuestions):
         outbreak = setup.terms[index] if index in setup.outbreaks else None
         if population is None and outbreak is not None:
             population = outbreak.start
+        elif population is not None and not isinstance(population, AbstractStart | Run):
+            population = Initial(population)
         if at is None:
             at = 0.0 if outbreak is None else outbreak.problem(self._values)[2][0]
         return (self._template(index), population), on_times(at, setup.clock)
@@ -301,7 +306,8 @@ class FitResult(AbstractQuestions):
 
     @functools.cached_property
     def _curvature(self) -> Curvature:
-        return Curvature(self._optimum.curvature, self._optimum.gradient, self._setup.space.bounds)
+        optimum, space = self._optimum, self._setup.space
+        return Curvature(optimum.curvature, optimum.gradient, space.bounds, optimum.position - space.initial)
 
     @functools.cached_property
     def _tangled(self) -> list[verdicts.Combination]:

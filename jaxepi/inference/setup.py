@@ -124,7 +124,7 @@ class Setup:
 
         tree = (model, self.evidence, terms)
         space, (_, _, bound) = collect(tree, found, ceilings=ceilings)
-        outbreaks = [term.model for term in bound if isinstance(term, Outbreak)]
+        outbreaks = [term for term in bound if isinstance(term, Outbreak)]
         self.pinned = pinned(space, outbreaks)
         # A parameter that every piece of evidence overrides has no part in the fit.
         unused = np.setdiff1d(np.arange(space.size), entries_of(bound))
