@@ -1,4 +1,5 @@
 # The public interface. Everything else in the package is internal.
+from . import plots as plots
 from .analysis.components import Components as Components
 from .analysis.components import components as components
 from .analysis.equilibrium import AtEquilibrium as AtEquilibrium

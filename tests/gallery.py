@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi.plots import estimates, fields, graph, likelihood, observed, sensitivity, series
+from jaxepi.plots import draws, estimates, fields, graph, likelihood, observed, sensitivity, series
 
 AWKWARD = ["<b>", "=1+1", "$x_", "0-4", "$a^$", "_hidden", "Residents of care homes aged 85 and over"]
 WEEKS = np.datetime64("2023-11-06", "s") + np.arange(25) * np.timedelta64(7, "D")
@@ -131,5 +131,13 @@ def sensitivities(groups):
     return sensitivity.sensitivities(values, values - 0.01, values + 0.02)
 
 
+def marginals(groups):
+    noise = np.random.default_rng(6).lognormal(0, 0.2, (4, 300))
+    rows = table(groups)["estimate"].iloc[: len(groups)]
+    return draws.marginals(
+        xr.Dataset({name: (("chain", "draw"), value * noise) for name, value in rows.items()})
+    )
+
+
 KINDS = [trajectories, fan, fit_to_data, residuals, matrix, profile, intervals, profile_likelihood]
-KINDS += [density, space_time, space_map, components, sensitivities]
+KINDS += [density, space_time, space_map, components, sensitivities, marginals]

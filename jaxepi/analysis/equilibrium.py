@@ -31,6 +31,7 @@ from .stay import PEOPLE, Role, is_endless
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 # Shares of the oldest age that cut a density into pieces; geometric, for a hazard that is singular at 0.
 _SHARES = np.append(0, 1.2 ** np.arange(-90, 1))
@@ -90,6 +91,13 @@ class Equilibrium(AbstractStart):
         at = as_float(ages, "ages").reshape(-1, 1)
         enforce([("ages", at[:, 0], NON_NEGATIVE)])
         return _density(self, self._known(compartment), at).T * self._size
+
+    def plot_density(self, compartment: str, max_age: float | None = None) -> "Figure":
+        """`density` for each group; by default up to the age that few people pass."""
+        from ..solver.pictures import plot_steady_density
+
+        self._concrete("plot_density")
+        return plot_steady_density(self, compartment, max_age)
 
     @property
     def kind(self) -> str:

@@ -37,7 +37,7 @@ def elasticities(
 
     Returns:
         A Series by name: `transmission[child, adult]`, `relapse.values[3]`, or the name of a `Free`.
-        Numbers that are zero, whose elasticity is 0, are among them.
+        Numbers that are zero, whose elasticity is 0, are among them. `plots.sensitivities` draws it.
     """
     import pandas as pd
 

@@ -125,7 +125,7 @@ def matrix(result: "FitResult", name: str, level: float, truth: Any, within: Wit
                 attrs |= {"units": units} if name == field else {}
     axes = zip(dims, field_axes(network, field), ends[0].shape, strict=False)
     coords = {dim: list(labels) for dim, labels, size in axes if len(labels) == size}
-    values = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
+    values: dict[str, Any] = dict(zip(("estimate", "lower", "upper"), ends, strict=True))
     if truth is not None:
         values["truth"] = _like(_as_matrix(_true_part(result, truth, name)), ends[0].shape, name)
     return xr.Dataset({key: (dims, each, attrs) for key, each in values.items()}, coords)

@@ -12,7 +12,7 @@ import xarray as xr
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special, stats
 
-from ..errors import InputError, JaxepiError
+from ..errors import InputError, JaxepiError, unknown
 from .bands import Estimate, reproduction_number
 from .curvature import quantile
 from .devices import map_rows
@@ -20,6 +20,8 @@ from .parameter_space import substitute
 from .verdicts import listed
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from .result import FitResult
 
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.01, 400  # as Vehtari and others (2021) advise
@@ -145,6 +147,15 @@ class Posterior:
             fn(substitute(template, self._values[draw]), *arguments)  # raises in words, if it can
             raise InputError(f"the function gives NaN for draw {draw}")
         return Estimate(*(each if each.ndim else float(each) for each in _quantiles(values, level)))
+
+    def plot(self, *names: str, level: float = 0.95) -> "Figure":
+        """A histogram for each chain of each named parameter; by default, of all."""
+        from ..plots.draws import marginals
+
+        for name in names:
+            if name not in self._names:
+                raise unknown("parameter", name, self._names, "the posterior")
+        return marginals(self.posterior[list(names or self._names)], level=level)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each chain and draw, and a column for each parameter."""

@@ -43,7 +43,8 @@ def fit_to_data(
             np.asarray(part.get(name, part.get("observed", expected * np.nan)), float)
             for name in ("observed_lower", "observed_upper")
         )
-        label = axis_label(expected, "Count") + ("" if "units" in expected.attrs else per_interval(part))
+        label = axis_label(expected, "Count")
+        label += "" if "units" in expected.attrs or " per " in label else per_interval(part)
         # A band that is all but open would flatten the data.
         reach = 4 * np.nanmax([*expected.values, *low, 1])
         upright(ax, label, expected.values, low, high, *(np.minimum(end, reach) for end in bounds), log=log)

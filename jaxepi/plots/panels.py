@@ -79,7 +79,7 @@ class Panels:
         self._separate, self._owned = _separate.get() is not None, into is None
         self._columns = 1 if self._separate else min(count, columns or _columns(count))
         width, height = size or ((5.6, 3.3) if count == 1 and not self._separate else (3.5, 2.5))
-        shown = [plain(title, int(width * 8.5)) for title in titles[:count]]
+        shown = [plain(title, int(width * 9.3)) for title in titles[:count]]
         height += LINE * max(title.count("\n") for title in shown)
         if self._separate:
             self.axes: list[Axes] = [new_figure(width, height).add_subplot() for _ in shown]

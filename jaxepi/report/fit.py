@@ -141,9 +141,7 @@ def _findings(result: FitResult, r0: dict[str, Estimate], table: pd.DataFrame) -
     )
     if len(known := table.dropna(subset="truth")):
         held = known["truth"].between(known["lower"], known["upper"]).sum()
-        found.append(
-            f"The 95% intervals hold the true value of {held:,} of {len(known):,} parameters with a known one."
-        )
+        found.append(f"The 95% intervals hold {held:,} of the {len(known):,} true values that are known.")
     if residuals.checks(result._setup, result._optimum.predictions, result.degrees_of_freedom):
         found += departures(result.fitted(), result.residuals())
     return found

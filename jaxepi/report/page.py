@@ -89,6 +89,10 @@ def _draw(picture: Picture) -> Drawing:
 
 def _image(figure: Figure, caption: str) -> Image:
     file = io.BytesIO()
+    if figure.axes and (layout := figure.get_layout_engine()) is not None:
+        # Left to itself, savefig would draw everything once more to find the layout.
+        layout.execute(figure)
+    figure.set_layout_engine(None)
     figure.savefig(file, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     width, height = (round(side * PIXELS_PER_INCH) for side in figure.get_size_inches())
     address = "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()

@@ -1,4 +1,4 @@
-"""A run's densities over age and space, sampled and labelled for drawing."""
+"""Densities over age and space, sampled and labelled for drawing."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..arrays import POSITIVE, as_float, enforce
 from ..errors import InputError
-from ..plots import fields
+from ..plots import estimates, fields
 from ..profiles.clock import as_dates, holds_dates
 
 if TYPE_CHECKING:
@@ -18,12 +18,8 @@ AGES, POINTS, MAP_POINTS = 160, 200, 80
 
 
 def plot_density(run: "Run", compartment: str, max_age: float | None) -> Figure:
-    if max_age is None:
-        max_age = _oldest(run, compartment)
-    if as_float(max_age, "max_age").ndim:
-        raise InputError(f"max_age must be one number, got {max_age!r}")
-    enforce([("max_age", max_age, POSITIVE)])
-    ages = np.linspace(0, max_age, AGES)
+    length = float(np.ptp(np.asarray(run.times))) or 1.0
+    ages = _ages(run, compartment, max_age, 1e-5 * length, 100 * length)
     values = _labelled(run, compartment, run.density(compartment, ages), age=ages)
     if run._clock is not None and isinstance(unit := run._clock.unit, str) and unit.isalpha():
         values["age"].attrs["units"] = unit.removesuffix("s") + "s"
@@ -32,15 +28,27 @@ def plot_density(run: "Run", compartment: str, max_age: float | None) -> Figure:
     return fields.density(values)
 
 
-def _oldest(run: "Run", compartment: str) -> float:
-    """The age below which nearly everyone is, over the whole run. Some may be older than the run is."""
-    length = float(np.ptp(np.asarray(run.times))) or 1.0
-    ages = np.geomspace(1e-5 * length, 100 * length, AGES)
-    density = np.maximum(np.asarray(run.density(compartment, ages)), 0).sum((0, 1))
-    younger = np.cumsum(density * ages)  # The steps grow in proportion to the ages.
-    if not younger[-1] > 0:
-        return length
-    return 1.05 * float(ages[np.searchsorted(younger, 0.99 * younger[-1])])
+def plot_steady_density(state: Any, compartment: str, max_age: float | None) -> Figure:
+    """For anything with `compartments` and a `density` of shape (group, age)."""
+    ages = _ages(state, compartment, max_age, 1e-4, 1e7)
+    density = np.asarray(state.density(compartment, ages))
+    values = xr.DataArray(density, [("group", list(state.compartments[compartment])), ("age", ages)])
+    values["age"].attrs["long_name"] = f"Time in {compartment}"
+    return estimates.profile(values.assign_attrs(long_name="People per unit of age"))
+
+
+def _ages(holder: Any, compartment: str, max_age: float | None, least: float, most: float) -> np.ndarray:
+    """Even ages up to `max_age`, or else to the age between `least` and `most` that 1% of people pass."""
+    if max_age is None:
+        ages = np.geomspace(least, most, AGES)
+        density = np.maximum(np.asarray(holder.density(compartment, ages)), 0).reshape(-1, AGES).sum(0)
+        younger = np.cumsum(density * ages)  # The steps grow in proportion to the ages.
+        oldest = ages[np.searchsorted(younger, 0.99 * younger[-1])] if younger[-1] > 0 else ages[AGES // 2]
+        max_age = 1.05 * float(oldest)
+    if as_float(max_age, "max_age").ndim:
+        raise InputError(f"max_age must be one number, got {max_age!r}")
+    enforce([("max_age", max_age, POSITIVE)])
+    return np.linspace(0, max_age, AGES)
 
 
 def plot_field(run: "Run", compartment: str, times: Any) -> Figure:

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 from jaxepi.errors import InputError, JaxepiWarning
-from jaxepi.plots import estimates, fields, graph, likelihood, observed, sensitivity, series
+from jaxepi.plots import draws, estimates, fields, graph, likelihood, observed, sensitivity, series
 from jaxepi.plots.text import number, span
 
 NAN, INF = np.nan, np.inf
@@ -109,6 +109,11 @@ def test_a_profile_likelihood_is_cut_at_half_the_chi_squared_quantile():
     line, cut = figure.axes[0].lines
     assert line.get_xydata().tolist() == [[1, -1], [2, 0], [3, -2]]
     assert cut.get_ydata()[0] == pytest.approx(-3.841459 / 2)
+
+
+def test_chains_that_disagree_are_seen_apart():
+    ax = draws.marginals(xr.Dataset({"k": (("chain", "draw"), [[1.0, 1, 1], [2, 2, 2]])})).axes[0]
+    assert [(line.get_ydata()[0], line.get_ydata()[-1]) for line in ax.lines] == [(3, 0), (0, 3)]
 
 
 def test_maps_put_x_across_and_share_a_scale():

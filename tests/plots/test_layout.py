@@ -17,7 +17,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def drawn_texts(figure, monkeypatch):
     """Each text that is really drawn, with its box in pixels."""
-    figure.draw_without_rendering()
+    if figure.get_layout_engine():
+        figure.get_layout_engine().execute(figure)
     figure.set_layout_engine("none")
     seen, draw = {}, Text.draw
 

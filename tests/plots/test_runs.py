@@ -27,6 +27,14 @@ def test_density_covers_the_ages_that_people_have():
         run.plot_field("S")
 
 
+@pytest.mark.slow
+def test_an_equilibrium_draws_its_density():
+    model = je.SEIR(transmission=0.0, progression=1.0, recovery=1.0, recruitment=10.0, mortality=0.5)
+    ages, density = je.disease_free_state(model).plot_density("S").axes[0].lines[0].get_data()
+    assert 8 < ages[-1] < 12
+    np.testing.assert_allclose(density, 10 * np.exp(-ages / 2), rtol=1e-4)
+
+
 def spread(sides, shape):
     model = je.DiffusiveSEIR(
         transmission=0.0, progression=1.0, recovery=1.0, domain=je.Box(sides), diffusion=0.01

@@ -1,0 +1,14 @@
+from .draws import marginals as marginals
+from .estimates import intervals as intervals
+from .estimates import matrix as matrix
+from .estimates import profile as profile
+from .fields import density as density
+from .fields import space_map as space_map
+from .fields import space_time as space_time
+from .graph import components as components
+from .likelihood import profile_likelihood as profile_likelihood
+from .observed import fit_to_data as fit_to_data
+from .observed import residuals as residuals
+from .sensitivity import sensitivities as sensitivities
+from .series import fan as fan
+from .series import trajectories as trajectories
