@@ -9,6 +9,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -48,9 +49,9 @@ def seed_of(key: Any) -> list[int]:
     """The words of a JAX key. A number stands for `jax.random.key` of it."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
         return list(divmod(int(key), 2**32))
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
-    if getattr(key, "dtype", None) != np.uint32 or np.ndim(key) != 1:
+    if getattr(key, "dtype", None) != np.uint32 or getattr(key, "ndim", 0) != 1:
         raise InputError(f"key must be one jax.random.key, or a whole number from 0 on, got {key!r:.100}")
     return np.asarray(key).tolist()
 
@@ -67,7 +68,7 @@ def uniforms(count: int, columns: int, seed: list[int], method: str) -> Values:
 
         if columns > qmc.Sobol.MAXDIM:
             raise InputError(f'{columns:,} dimensions are too many for method="sobol"; use "random"')
-        engine = qmc.Sobol(columns, bits=32, seed=generator)
+        engine = qmc.Sobol(columns, bits=32, rng=generator)
         # In two parts, since SciPy warns of a first one that is no power of 2. Any number does no harm.
         points = np.concatenate([engine.random(1), engine.random(count - 1)]) + 2.0**-33
     return np.clip(points, _EDGE, 1 - _EDGE, out=points)

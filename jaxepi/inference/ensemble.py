@@ -54,8 +54,9 @@ def ensemble(
         draws: the number of members: 1,000 by default, or every row of a table.
         key: a `jax.random.key` or a whole number. It alone decides the draws.
         source: where the values come from. By default each `Free` is drawn from its prior, cut off at its
-            bounds. The result of `fit` gives its Gaussian approximation, and by default its origin and time
-            unit. Posterior samples, a DataFrame or a mapping give a member for each row, matched by name.
+            bounds. The result of `fit` gives its Gaussian approximation, and that of `sample` its draws; both
+            also give the default origin and time unit. A DataFrame, Dataset or mapping gives a member for
+            each row, and has a column named after each free entry or an array for each `Free`.
         method: "random", or "sobol" for scrambled quasi-random draws, which cover the space more evenly.
         keep: the name of a compartment or flow, a function, a list of those, or a mapping from names of
             your own to those. A function takes the run, or the run and the model, uses `jax.numpy`, and
@@ -71,10 +72,11 @@ def ensemble(
     levels = _levels(quantiles)
     count = None if draws is None else drawing.whole(draws, "draws")
     seed = drawing.seed_of(key)
-    if fitted := source is not None and sources.is_fit(source):
-        model, start = sources.as_fitted(source, model, start)
-        if origin is None:  # the estimates hold on the fit's own clock
-            origin, time_unit = source.origin, source._setup.time_unit
+    if (fit := sources.fit_behind(source)) is not None:
+        model, start = sources.as_fitted(fit, model, start)
+        # The estimates hold on the fit's own clock.
+        origin = fit.origin if origin is None else origin
+        time_unit = fit._setup.time_unit if time_unit == "day" else time_unit
     runner = Members(
         model,
         start,
@@ -88,7 +90,9 @@ def ensemble(
         chunk=chunk,
     )
     space, size = runner.space, runner.layout.size
-    columns = None if source is None or fitted else sources.table_columns(source)
+    columns = None if source is None or source is fit else sources.table_columns(source)
+    if columns is not None and fit is not None:
+        columns = sources.renamed(space, (model, start), runner.template, fit, columns)
     rows = _DRAWS if columns is None else len(next(iter(columns.values())))
     count = count or rows
     drawing.check_count(count, space.size, f"draws={count:,}")
@@ -96,14 +100,14 @@ def ensemble(
 
     if columns is not None:
         values = sources.from_table(space, columns, _picked(rows, count, seed, method), runner.owned)
-    elif fitted:
+    elif fit is not None:
         points = drawing.uniforms(count, space.size, seed, method)
-        values = sources.from_fit(space, (model, start), runner.template, source, points, runner.owned)
+        values = sources.from_fit(space, (model, start), runner.template, fit, points, runner.owned)
     else:
         drawing.require_priors(space)
         values = drawing.from_priors(space, drawing.uniforms(count, space.size, seed, method), seed)
 
-    origins = "the priors" if source is None else "a fit" if fitted else "a table"
+    origins = "the priors" if source is None else "a table" if fit is None else "a fit"
     tally, outcome = runner.run(values, lambda: Columns(count, size, members), checkpoint, progress)
     return Ensemble(
         runner, values, origins + ", quasi-random" * (method == "sobol"), tally, levels, members, outcome

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import float_type
+from ..arrays import float_type, is_traced
 from ..compiling import in_transformation
 from ..errors import InputError, JaxepiError, JaxepiWarning, SolveError
 from ..models.network import Network
@@ -162,7 +162,7 @@ class Members:
             with jax.ensure_compile_time_eval():
                 model, start = self._job.at(values)
                 breaks = breaks_in_time(Network(model), start, self._job.times[0])
-            moving.append(any(np.size(each) and isinstance(each, jax.core.Tracer) for each in breaks))
+            moving.append(any(np.size(each) and is_traced(each) for each in breaks))
 
         model, start = self._job.at(self._initial)
         if any(map(np.size, breaks_in_time(Network(model), start, self._job.times[0]))):
@@ -178,10 +178,10 @@ class Members:
 
     def _lay_out(self) -> Layout:
         job, labels = self._job, self._network.labels
-        times = job.times if job.clock is None or job.times is None else job.clock.dates(job.times)
+        times: Any = job.times if job.clock is None or job.times is None else job.clock.dates(job.times)
         found: list[Any] = []
-        if all(isinstance(each, str) for _, each in job.wanted):  # known without tracing a solve
-            for title, name in job.wanted:
+        if all(isinstance(each, str) for _, each in job.wanted.pairs):  # known without tracing a solve
+            for title, name in job.wanted.pairs:
                 flow = name in self._network.flows
                 shape = len(times) - flow, len(labels[self._network.home(str(name)) if flow else str(name)])
                 found.append((title, name, np.empty(shape, bool)))
@@ -215,10 +215,11 @@ class Members:
         Args:
             new_tally: makes the object whose `add(outputs, ok)` gets one stretch of members after another.
         """
-        job = self._job
+        job: Any = self._job
         store = Checkpoint(None)
         if checkpoint is not None and jax.process_index() == 0:
-            store = Checkpoint(checkpoint, "members", job, values, self._tolerance, self._resolution)
+            problem = job.template, job.times, job.clock, job.wanted.stamp
+            store = Checkpoint(checkpoint, "members", problem, values, self._tolerance, self._resolution)
         searched = self._resolution is None and job.times is not None
         checker = Checker(job.at, job.times, values, self._tolerance) if searched else None
         resolution = self._resolution if checker is None else checker.choose(self._initial)

@@ -1,5 +1,6 @@
 """What is kept of each member, as one row of numbers, and the labels that turn such rows back into arrays."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -12,12 +13,21 @@ from jaxtyping import Array
 from ..errors import InputError, unknown
 from ..models.network import Network
 from ..solver.run import Run
+from .fingerprint import fingerprint
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Wanted = tuple[tuple[str, str | Callable[..., Any]], ...]  # each title, with a series' name or a function
 _AXES = ("time", "interval", "interval_end", "group", "draw", "quantile", "ok")
+
+
+@dataclasses.dataclass(frozen=True)
+class Wanted:
+    """Each output's title, with the name of a series or a function. Equal ones share a compilation."""
+
+    pairs: tuple[tuple[str, str | Callable[..., Any]], ...] = dataclasses.field(compare=False)
+    identities: tuple[tuple[str, str | int], ...]
+    stamp: str  # changes with a number that a function reads from outside, which compiling would freeze
 
 
 def read_wanted(keep: Any, network: Network, argument: str, solved: bool) -> Wanted:
@@ -43,7 +53,8 @@ def read_wanted(keep: Any, network: Network, argument: str, solved: bool) -> Wan
             raise InputError(
                 f"{argument} takes names of compartments and flows, and functions, got {each!r:.200}"
             )
-    return tuple(pairs)
+    identities = tuple((title, each if isinstance(each, str) else id(each)) for title, each in pairs)
+    return Wanted(tuple(pairs), identities, fingerprint(pairs))
 
 
 def _takes_model(fn: Callable[..., Any]) -> bool:
@@ -57,7 +68,7 @@ def _takes_model(fn: Callable[..., Any]) -> bool:
 def evaluate(wanted: Wanted, run: Run | None, model: Any) -> list[tuple[str, str | None, Array]]:
     """Each output's title, the series that it is if it is one, and its values."""
     found: list[tuple[str, str | None, Any]] = []
-    for title, each in wanted:
+    for title, each in wanted.pairs:
         if isinstance(each, str):
             assert run is not None
             found.append((title, each, run[each] if each in run.compartments else run.incidence(each)))
@@ -100,7 +111,8 @@ class Layout:
         self._coords: dict[str, Any] = {axis: list(labels) for labels, axis in groups.items()}
         if times is not None:
             self._coords |= {"time": times, "interval": times[:-1]}
-        self._times, self.outputs = times, []
+        self._times: Any = times
+        self.outputs: list[Output] = []
         for title, series, values in found:
             if series is None:
                 dims = self._guessed(title, values.shape)

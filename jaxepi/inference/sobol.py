@@ -142,7 +142,7 @@ class _Sums:
         outputs, ok = (np.concatenate(pair) for pair in zip(self._rest, (outputs, ok), strict=True))
         end = len(ok) - len(ok) % self._width
         self._rest = outputs[end:], ok[end:]
-        whole = ok[:end].reshape(-1, self._width).all(1)
+        whole = np.asarray(ok[:end].reshape(-1, self._width).all(1))
         replicate = self._replicate[self._done : self._done + len(whole)][whole]
         draws = outputs[:end].reshape(len(whole), self._width, outputs.shape[1])[whole]
         self._done += len(whole)
@@ -201,7 +201,7 @@ class SobolIndices:
             raise SolveError("nearly every draw has a member that failed; narrow the priors")
         parts, variance = sums.variances()
         estimate = _shares(parts, variance)
-        shifts = np.array([_shares(*sums.variances(without=index)) for index in replicates])
+        shifts = np.array([_shares(*sums.variances(without=int(index))) for index in replicates])
         margin = stdtrit(count - 1, (1 + level) / 2) * np.sqrt((count - 1) * shifts.var(0))
         ends = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
         title = layout.outputs[0].title

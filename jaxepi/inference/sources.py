@@ -21,7 +21,7 @@ _WIDEST = 5.0  # a standard error, in logarithms, past which a normal approximat
 
 def table_columns(table: Any) -> dict[str, np.ndarray]:
     """The columns of a DataFrame, a mapping, or a Dataset of samples, with the draws on the first axis."""
-    table = getattr(table, "posterior", table)
+    table = table if hasattr(table, "columns") else getattr(table, "posterior", table)
     if hasattr(table, "data_vars"):
         columns = dict(_labelled_columns(table))
     elif isinstance(table, Mapping) or hasattr(table, "columns"):
@@ -97,10 +97,14 @@ def warn_of_unused(names: Collection[str], owned: Collection[str]) -> None:
         )
 
 
-def is_fit(source: Any) -> bool:
+def fit_behind(source: Any) -> "FitResult | None":
+    """`source` if it is a fit, or the fit of which it holds posterior samples."""
+    if not type(source).__module__.startswith("jaxepi."):  # spares a table the import of the optimisers
+        return None
     from .result import FitResult
 
-    return isinstance(source, FitResult)
+    fit = getattr(source, "_result", source)
+    return fit if isinstance(fit, FitResult) else None
 
 
 def as_fitted(fit: "FitResult", model: Any, start: Any) -> tuple[Any, Any]:
@@ -133,6 +137,19 @@ def _matched(space: ParameterSpace, tree: Any, template: Any, fit: "FitResult") 
                 "start that were fitted, and make any other Free a plain number"
             )
     return np.array([same[entry] if entry in same else named[name] for entry, name in enumerate(space.names)])
+
+
+def renamed(
+    space: ParameterSpace, tree: Any, template: Any, fit: "FitResult", columns: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The columns of a fit's posterior samples, under the names that they have in `space`."""
+    matched, theirs = _matched(space, tree, template, fit), fit._setup.space.names
+    held = np.broadcast_to(space.constrain(space.initial), (len(columns[theirs[0]]), space.size))
+    others = {name: columns[name] for entry, name in enumerate(theirs) if entry not in matched}
+    return others | {
+        name: columns[theirs[matched[entry]]] if matched[entry] >= 0 else held[:, entry]
+        for entry, name in enumerate(space.names)
+    }
 
 
 def from_fit(

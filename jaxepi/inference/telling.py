@@ -61,7 +61,9 @@ class Checker:
         ranked = good[np.argsort(-notes[good, 1:], axis=0, kind="stable")]
         telling = [*ranked[: math.ceil(self._count / SIGNS)].ravel(), *np.intersect1d(self._extremes, good)]
         telling = good if len(good) <= 2 * self._count else telling
-        self._errors = {int(draw): self._error(draw, self._resolution) for draw in dict.fromkeys(telling)}
+        self._errors = {
+            draw: self._error(draw, self._resolution) for draw in dict.fromkeys(map(int, telling))
+        }
         if not may_refine:
             return None
         diverged = np.flatnonzero(notes[:, 0] == STATES.index("diverged"))

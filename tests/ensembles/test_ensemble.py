@@ -74,7 +74,7 @@ def test_failed_members_are_flagged_and_leave_the_others_alone(usual):
     others = usual.members["I"].values[result.ok]
     np.testing.assert_allclose(result.members["I"][result.ok], others, rtol=1e-12)
     np.testing.assert_allclose(result["I"].sel(quantile=0.5), np.median(others, 0), rtol=1e-12)
-    with pytest.raises(je.SolveError, match="all 2 members failed.*recovery must be"):
+    with pytest.raises(je.SolveError, match=r"all 2 members failed.*recovery must be"):
         sir(source=table.loc[[3, 40]], resolution=COARSE)
 
 
@@ -146,6 +146,15 @@ def test_functions_dates_and_plots():
 def test_bad_outputs_are_named(keep, message):
     with pytest.raises(je.InputError, match=message):
         sir(keep=keep, resolution=COARSE)
+
+
+def test_a_function_sees_the_present_value_of_what_it_reads():
+    def cost(model):
+        return price * model.rate
+
+    for price in (2.0, 3.0):
+        result = je.ensemble(Leaving(je.Free(1.0)), source={"rate": [5.0]}, keep=cost)
+        assert result.mean["cost"] == 5 * price
 
 
 def table_of(*transmission):
