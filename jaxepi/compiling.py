@@ -18,6 +18,9 @@ Fn = TypeVar("Fn", bound=Callable[..., Any])
 # and it runs almost as fast.
 _CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
+# The command line sets this, to keep traced programs between its runs.
+kept_programs: Callable[..., Callable[[], Any] | None] | None = None
+
 
 @functools.cache
 def _options() -> dict[str, Any]:
@@ -51,7 +54,10 @@ def quick_jit(fn: Fn) -> Fn:
 
     @functools.wraps(fn)
     def compiled(*args: Any, **kwargs: Any) -> Any:
-        program = nested if in_transformation(args, kwargs) else outermost()
+        inside = in_transformation(args, kwargs)
+        if kept_programs and not inside and (kept := kept_programs(fn, _options(), args, kwargs)):
+            return kept()
+        program = nested if inside else outermost()
         return program(captured((args, kwargs)), args, kwargs)
 
     return cast(Fn, compiled)

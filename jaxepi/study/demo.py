@@ -27,6 +27,8 @@ from .tidy import as_lines, long_table, write_tables
 from .values import Builder
 
 _DAYS = np.arange(0, 365, 7)
+# Given, to spare a first run the search for them. A test holds both to the default tolerance.
+_MAKING, _FITTING = Resolution(cells=16, steps=8), Resolution(cells={"E": 6, "R": 12}, steps=5)
 _AGES = [10, 30, 60, 90, 120, 150]
 
 
@@ -39,12 +41,12 @@ def run_demo(output: Output, seed: int) -> bool:
         write_tables(_counts(tomllib.loads(text), np.random.default_rng(seed)), folder / "counts.csv")
         study = read_study(folder / "study.toml")
         say("Fitting the transmission matrix and the relapse profile (a first run also compiles) ...")
-        result = fit_quietly(study)
+        result = fit_quietly(study, resolution=_FITTING)
         matrix = estimated.matrix(result, "transmission.matrix", LEVEL, study.truth, None)
         relapse = estimated.profile(result, "relapse", np.arange(181), LEVEL, False, study.truth, None)
-        pairs = [f"{row} <- {column}" for row in study.model.groups for column in study.model.groups]
+        pairs = [f"{row}, {column}" for row in study.model.groups for column in study.model.groups]
         tables = {
-            "Infectious contacts per day": _beside("infected <- by", pairs, matrix),
+            "Infectious contacts per day": _beside("infected, infecting", pairs, matrix),
             "Relapses per person and day": _beside(
                 "since recovery", [f"day {a}" for a in _AGES], relapse.sel(age=_AGES)
             ),
@@ -59,10 +61,11 @@ def run_demo(output: Output, seed: int) -> bool:
     say(f"Status: {result.status} after {result.iterations} iterations")
     for title, each in tables.items():
         say("", f"{title}, with {LEVEL:.0%} intervals", *as_lines(each.columns, each.itertuples(index=False)))
+    picture, copy = output.folder / "demo.png", output.folder / "study.toml"
     say(
         "",
-        f"The picture is {output.folder / 'demo.png'}; the study and its counts lie beside it.",
-        f"Next, for the full report or after changing them: jaxepi fit {shlex.quote(str(output.folder / 'study.toml'))}",
+        f"The picture is {picture}; the study and its counts lie beside it.",
+        f"Next, for the full report or after changing them: jaxepi fit {shlex.quote(str(copy))}",
     )
     return tell_doubts(result)
 
@@ -74,7 +77,7 @@ def _counts(document: dict[str, Any], noise: np.random.Generator) -> list[pd.Dat
     frames = []
     for seeded, outbreak in zip(truth.groups, document["surveillance"], strict=True):
         start = build.object(outbreak["start"], "start", STARTS, "Initial")
-        run = simulate(truth, start, _DAYS, resolution=Resolution(cells=12, steps=8))
+        run = simulate(truth, start, _DAYS, resolution=_MAKING)
         counts = {
             flow: noise.poisson(np.maximum(np.asarray(run.incidence(flow)), 0))
             for flow in ("onset", "relapse")
@@ -97,9 +100,12 @@ def _picture(result: FitResult, matrix: Any, relapse: Any) -> Any:
     top, bottom = figure.subfigures(2, 1, height_ratios=[3.3, 5.2])
     left, right = top.subfigures(1, 2, width_ratios=[2.1, 1])
     matrix["estimate"].attrs["long_name"] = "Infectious contacts per day"
+    relapse["estimate"].attrs |= {"long_name": "Relapse rate", "units": "per day"}
+    relapse["age"].attrs = {"long_name": "Time since recovery", "units": "days"}
     for draw, data, canvas in ((estimates.matrix, matrix, left), (estimates.profile, relapse, right)):
         draw(data["estimate"], data["lower"], data["upper"], truth=data["truth"], into=canvas)
-    first = dict(list(result.fitted(LEVEL).items())[:2])
+    onsets, relapses, *_ = result.fitted(LEVEL).values()
+    first = {"Onsets in the first outbreak": onsets, "Relapses": relapses}
     for data in first.values():
         data["time"].attrs["units"], data["expected"].attrs["long_name"] = "days", "Count per week"
     fit_to_data(first, into=bottom)

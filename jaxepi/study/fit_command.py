@@ -145,7 +145,8 @@ def _parts(study: Study, result: FitResult, kind: str) -> Iterator[pd.DataFrame]
 def _findings(study: Study, result: FitResult, r0: dict[str, Any]) -> list[str]:
     lines = [one_line(study.title), f"Status: {result.status} after {result.iterations:,} iterations"]
     if np.isfinite(result.log_likelihood):
-        interval = f"R0: {number(r0['estimate'])} ({LEVEL:.0%} interval {number(r0['lower'])} to {number(r0['upper'])})"
+        estimate, lower, upper = (number(r0[end]) for end in _ENDS)
+        interval = f"R0: {estimate} ({LEVEL:.0%} interval {lower} to {upper})"
         lines += [
             f"Log-likelihood: {result.log_likelihood:.3f}, AIC {result.aic:.1f}",
             one_line(r0.get("note", interval)),

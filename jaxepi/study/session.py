@@ -55,11 +55,23 @@ def session() -> Iterator[None]:
             shown.add(str(message))
             print(f"warning: {one_line(message)}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _keeping_programs(cache):
         warnings.simplefilter("always", JaxepiWarning)
         warnings.filterwarnings("always", "Error .* persistent compilation cache")
         warnings.showwarning = show
         yield
+
+
+@contextlib.contextmanager
+def _keeping_programs(cache: Path | None) -> Iterator[None]:
+    from .. import compiling
+    from .programs import Programs
+
+    compiling.kept_programs = cache and Programs(cache)
+    try:
+        yield
+    finally:
+        compiling.kept_programs = None
 
 
 def _use_cache(config: Any) -> Path | None:
@@ -68,18 +80,22 @@ def _use_cache(config: Any) -> Path | None:
 
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         config.update("jax_persistent_cache_min_compile_time_secs", 0)  # the many small ones add up
-    if (chosen := config.jax_compilation_cache_dir) is not None:
-        return Path(chosen) if chosen else None
+    chosen = config.jax_compilation_cache_dir
+    if chosen == "" or "://" in (chosen or "") or not config.jax_enable_compilation_cache:
+        return None
     try:
         home = os.environ.get("JAXEPI_CACHE") or platformdirs.user_cache_dir("jaxepi")
-        folder = Path(home).expanduser() / "compiled"
+        folder = Path(chosen) if chosen else Path(home).expanduser() / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):
+        if chosen and not os.path.isdir(chosen):
+            config.update("jax_compilation_cache_dir", None)
         return None
-    with contextlib.suppress(OSError):
-        _prune(folder)
-    config.update("jax_compilation_cache_dir", str(folder))
+    if not chosen:
+        with contextlib.suppress(OSError):
+            _prune(folder)
+        config.update("jax_compilation_cache_dir", str(folder))
     return folder
 
 
