@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import is_traced
+from ..arrays import as_float, is_traced
 from ..compiling import quick_jit
 from ..errors import InputError
 from ..models.base import AbstractModel
@@ -101,7 +101,7 @@ def components(
     return Components(
         tuple(tuple(labels[index] for index in each) for each in indices),
         np.where(is_endless(own), np.inf, own)[firsts],
-        (paths & seeded).any(1)[firsts],
+        np.any(paths[firsts] & seeded, 1),
         pd.DataFrame(
             np.asarray(matrix), pd.Index(labels, name="infected"), pd.Index(labels, name="infecting")
         ),
@@ -113,7 +113,7 @@ _radii = quick_jit(radii)
 
 def split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The radius at each index, whether the column leads to the row, and the indices of each component."""
-    own, paths = map(np.asarray, _radii(matrix))
+    own, paths = map(np.asarray, _radii(as_float(matrix, "matrix")))
     first = np.argmax(paths & paths.T, 1)
     return own, paths, [np.flatnonzero(first == index) for index in np.unique(first)]
 

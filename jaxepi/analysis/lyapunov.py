@@ -121,7 +121,7 @@ def _weights(network: Network, state: Equilibrium) -> _Weights:
     for column, each in enumerate(indices):
         if own[each[0]] > 0:
             values, vectors = np.linalg.eig(matrix[np.ix_(each, each)].T)
-            worth[each, column] = np.abs(vectors[:, np.argmax(values.real)]) / own[each[0]]
+            worth[each, column] = np.abs(vectors[:, np.argmax(np.real(values))]) / own[each[0]]
     ends = np.cumsum([network.columns(c) for c in roles.entries])[:-1]
     member, worth = (dict(zip(roles.entries, np.split(each, ends), strict=True)) for each in (member, worth))
 

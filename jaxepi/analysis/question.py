@@ -74,7 +74,7 @@ class Question(eqx.Module):
 
 
 def clock_of(origin: Any, time_unit: Any) -> Clock | None:
-    return None if origin is None else Clock(as_dates(origin)[()], time_unit)
+    return None if origin is None else Clock(as_dates(origin).ravel()[0], time_unit)
 
 
 def ask(model: Any, population: Any, at: Any, origin: Any, time_unit: Any) -> Question:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -53,7 +54,7 @@ def obstacle(network: Network, roles: Roles) -> str | None:
         first, *others = (flow for flow in infections.values() if flow.source in family)
         members = susceptible(network, family)
         if any(
-            flow.target != first.target or not np.array_equal(flow.allocation, first.allocation)
+            flow.target != first.target or not eqx.tree_equal(flow.allocation, first.allocation)
             for flow in others
         ):
             return "its infections send the same people into different compartments or groups"
