@@ -88,7 +88,7 @@ def data_table(result: FitResult) -> Rows:
         kinds = {"exact": lower == upper, "known as a range": lower < upper, "missing": np.isnan(lower)}
         size = ", ".join(f"{each.sum():,} {kind}" for kind, each in kinds.items() if each.any())
         noise = "Poisson" if not hasattr(observation.noise, "k") else "negative binomial"
-        rows.append([title, period(table.start[0], table.end[-1]), f"{size} counts", noise])
+        rows.append([title, period(table.start[0], table.end[-1]), f"counts: {size}", noise])
     for title, cohort in zip(setup.titles, setup.evidence, strict=True):
         if isinstance(cohort, Cohort):
             size = f"{len(cohort.durations):,} people, {np.sum(~cohort.censored):,} events"

@@ -127,7 +127,9 @@ def _findings(result: FitResult, r0: dict[str, Estimate], table: pd.DataFrame) -
             found.append(f"{label} is infinite, as when relapse is certain and nobody dies.")
         else:
             side = "above 1" if lower > 1 else "below 1" if upper < 1 else "which does not rule out 1"
-            found.append(f"{label} is {number(value, 4)} (95% interval {span(lower, upper, 4)}), {side}.")
+            found.append(
+                f"{label} is {number(value, 4)} at the start (95% interval {span(lower, upper, 4)}), {side}."
+            )
     counts = Counter(table["verdict"])
     shares = [
         f"{counts[verdict]:,} {'is' if counts[verdict] == 1 else 'are'} {words}"

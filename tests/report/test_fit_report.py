@@ -77,7 +77,7 @@ def test_an_unfinished_fit_says_so_first_and_its_matrix_keeps_rows_and_columns(t
     text = text_of(je.write_report(result, tmp_path / "fit.html"))
     assert text.index("did not converge (out of iterations)") < text.index("Findings")
     assert "transmission[<b>, $x_]" in text
-    assert "2024-01-01 to 2024-02-11 12 exact counts Poisson" in text
+    assert "2024-01-01 to 2024-02-11 counts: 12 exact Poisson" in text
     ax = result.plot_matrix().axes[0]
     np.testing.assert_allclose(ax.images[0].get_array(), result.model.transmission)
     assert (ax.get_ylabel(), ax.get_xlabel()) == ("Infected group", "Infecting group")
