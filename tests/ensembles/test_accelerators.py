@@ -59,19 +59,6 @@ def test_float32_is_within_a_thousandth(scale):
         assert np.max(np.abs(series[name].values / scale - wanted) / np.max(wanted, 0)) < 1e-3
 
 
-def test_float64_can_be_turned_on_after_a_solve_in_float32():
-    def program():
-        def infectious(mean):
-            model = je.SEIR(1e-3, je.Gamma(mean, 2), 0.2)
-            return je.simulate(model, je.Initial(S=1000, I=1), [0, 1], resolution=je.Resolution(1, 2, 1))["I"]
-
-        return jax.jit(infectious).lower(3.0).as_text()
-
-    with jax.enable_x64(False):
-        assert "f64" not in program()
-    assert "f32" not in program()
-
-
 def test_float32_sees_twenty_cases_among_80_million():
     case = cases.read("seir_outbreak")
     beta, people = np.divide(case["parameters"]["transmission"], 80), np.multiply(case["initial"]["S"], 80)
@@ -94,3 +81,16 @@ def test_float32_sees_twenty_cases_among_80_million():
     )
     assert np.max(np.abs(onsets - wanted) / wanted.max(0)) < 1e-3
     np.testing.assert_allclose(onsets[:8], wanted[:8], rtol=1e-3)
+
+
+def test_float64_can_be_turned_on_after_a_solve_in_float32():
+    def program():
+        def infectious(mean):
+            model = je.SEIR(1e-3, je.Gamma(mean, 2), 0.2)
+            return je.simulate(model, je.Initial(S=1000, I=1), [0, 1], resolution=je.Resolution(1, 2, 1))["I"]
+
+        return jax.jit(infectious).lower(3.0).as_text()
+
+    with jax.enable_x64(False):
+        assert "f64" not in program()
+    assert "f32" not in program()
