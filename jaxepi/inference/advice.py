@@ -37,19 +37,19 @@ def status_of(setup: Setup, optimum: Optimum) -> tuple[str, str]:
         )
     if unexplained > counted / 2:
         return "bad start", (
-            "The model gives no cases where most were counted, so the fit found no slope to follow. Check that "
-            "the start has infected people, and start from values whose epidemic overlaps the data."
+            "The model gives no cases where most were counted, so the fit has no slope to follow. Check "
+            "that the start has infected people, and start from values whose epidemic overlaps the data."
         )
     advice = {
         "converged": "",
         "out of iterations": (
-            f"The fit had not converged after {optimum.iterations:,} iterations, so its estimates and intervals "
-            "are not final. Raise max_iterations, start nearer the answer, or free fewer parameters."
+            f"The fit had not converged after {optimum.iterations:,} iterations, so its estimates are not "
+            "final. Raise max_iterations, start nearer the answer, or free fewer parameters."
         ),
         "stalled": (
-            "The fit stalled short of an optimum, so its estimates and intervals are not final. It may have met "
-            "a kink or values that the model does not allow: give each Free the bounds that keep the model valid, "
-            "or start from other values."
+            "The fit stalled short of an optimum, so its estimates are not final. It may have met a kink or "
+            "values that the model does not allow: give each Free the bounds that keep the model valid, or "
+            "start from other values."
         ),
     }
     return optimum.status, advice[optimum.status]
@@ -67,8 +67,8 @@ def about_data(setup: Setup, optimum: Optimum) -> list[str]:
             )
         if (lost := (mean < _NONE) & (reading.lower > 0)).any():
             doubts.append(
-                f"The model gives no cases for {lost.sum():,} of the counts of {title} that are above zero, which "
-                "distorts the fit. Allow for them with background=, importation= or an earlier start."
+                f"The model gives no cases for {lost.sum():,} of the counts of {title} that are above zero, "
+                "which distorts the fit. Allow for them with background=, importation= or an earlier start."
             )
         if np.any(np.abs(reading.lower - np.round(reading.lower)) > 1e-6):
             doubts.append(

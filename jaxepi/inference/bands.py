@@ -29,6 +29,13 @@ class Estimate(NamedTuple):
     lower: Any
     upper: Any
 
+    def __repr__(self) -> str:
+        parts = (
+            f"{name}={np.array2string(np.asarray(value), separator=', ', formatter={'all': '{:.5g}'.format})}"
+            for name, value in self._asdict().items()
+        )
+        return f"Estimate({', '.join(parts)})"
+
 
 @quick_jit
 def _linearised(fn: Callable, template: Any, bounds: Any, position: Any, arguments: tuple) -> tuple[Any, Any]:
@@ -122,7 +129,7 @@ def band(
     current = substitute(profile, delta.space.constrain(delta.position))
     if not isinstance(current, AbstractProfile | jax.Array) or points.ndim != 1:
         raise InputError(
-            f"a band is of a rate or a profile at a list of ages or times; got a {type(current).__name__} for "
+            f"a band is of a rate or profile at a list of ages or times; got a {type(current).__name__} for "
             f'"{name}" and shape {points.shape}'
         )
     if not timed:

@@ -35,20 +35,24 @@ class Curvature:
 
     def __init__(self, matrix: np.ndarray, gradient: np.ndarray, bounds: Bounds, travel: np.ndarray) -> None:
         """`travel` is how far the position has come from the start."""
-        own = np.maximum(np.diag(matrix), 0)
-        scale = np.sqrt(np.where(own > 1e-60, own, 1e-60))
-        sizes, axes = np.linalg.eigh(matrix / scale / scale[:, None])
-        least = max(30 * float(np.finfo(float_type()).eps), 1e-11)
-        self._lost, self._gradient, self._bounds = sizes < least, gradient, bounds
-        self.root = axes / np.sqrt(np.maximum(sizes, least)) / scale[:, None]
-        self.errors = self.spread(np.eye(len(own)))
+        own, slope = np.diag(matrix), np.abs(gradient)
         # In natural units, Newton's step would cross the bound, and yet little is left to gain on the way.
-        crossing = (np.abs(gradient) > own) & (np.abs(gradient) > 1e-14) & (np.abs(gradient) < 1e-2)
-        bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+        crossing = (slope > own) & (slope > 1e-14) & (slope < 1e-2)
         ran_off = (np.abs(travel) > 5) & (own < 1e-3)
+        bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
         self.at_bound = np.select(
             [bounded & ran_off, bounded & crossing], [np.sign(travel), -np.sign(gradient)], 0
         )
+        # The slope that holds an entry on its bound limits it about as much as this curvature would.
+        self._slope, self._bounds = np.maximum(-self.at_bound * gradient, 0), bounds
+        matrix = matrix + np.diag(self._slope**2)
+
+        scale = np.sqrt(np.maximum(np.diag(matrix), 1e-60))
+        sizes, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+        least = max(30 * float(np.finfo(float_type()).eps), 1e-11)
+        self._lost = sizes < least
+        self.root = axes / np.sqrt(np.maximum(sizes, least)) / scale[:, None]
+        self.errors = self.spread(np.eye(len(own)))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -63,10 +67,9 @@ class Curvature:
     def intervals(self, position: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's interval in natural units."""
         z = quantile(level)
-        # From a bound, the objective rises with its slope and its curvature in the distance itself.
-        slope = np.maximum(-self.at_bound * self._gradient, 0)
+        # From a bound the objective rises, by slope or by curvature, with the distance itself.
         with np.errstate(divide="ignore"):
-            inward = np.log1p(z**2 / (slope + np.hypot(slope, z / self.errors)))
+            inward = np.log1p(np.minimum(z**2 / 2 / self._slope, z * self.errors))
         below = above = _opened(z * self.errors, self._bounds)
         below = np.select([self.at_bound < 0, self.at_bound > 0], [np.inf, inward], below)
         above = np.select([self.at_bound > 0, self.at_bound < 0], [np.inf, inward], above)

@@ -38,7 +38,8 @@ _GAIN = 2e-5  # of log-likelihood, that may be left
 _GAIN_IF_STALLED = (
     5e-3  # a tenth of a standard error, where rounding or moving grids make the objective rough
 )
-_MOST_REFINEMENTS = 5
+_ERROR_ON_THE_WAY = 0.02  # of the solver, which would lead the optimiser astray
+_MOST_REFINEMENTS = 8
 _LBFGS = bounded_lbfgs()
 
 
@@ -108,24 +109,25 @@ class Descent:
         self.setup, self.settings = setup, settings
         self.foreign = settings.optimizer is not None
         self.scoring = not self.foreign and max(len(entries_of(term)) for term in setup.terms) <= MANY
-        self.optimizer = settings.optimizer or (fisher_scoring() if self.scoring else _LBFGS)
+        self.optimizer: Any = settings.optimizer or (fisher_scoring() if self.scoring else _LBFGS)
         self.limit = settings.max_iterations or (500 if self.scoring else 5000)
         self.review_every = 10 if self.scoring else max(30, setup.space.size // 4)
         self.patience = 500 if self.foreign else 24
-        self._built: tuple[Stage | None, Any] = (None, None)
+        self._built: list[tuple[Stage, Likelihood]] = []
         self._evaluated: list[tuple[Stage, np.ndarray, Evaluation]] = []
 
     def likelihood(self, stage: Stage) -> Likelihood:
-        if self._built[0] is not stage:
-            self._built = stage, self.setup.likelihood(stage)
-        return self._built[1]
+        found = next((each for each in self._built if each[0] is stage), None)
+        found = found or (stage, self.setup.likelihood(stage))
+        self._built = [*[each for each in self._built if each is not found][-1:], found]
+        return found[1]
 
     def evaluation(self, stage: Stage, position: np.ndarray) -> Evaluation:
         for known_stage, known, evaluation in self._evaluated:
             if known_stage is stage and np.array_equal(known, position):
                 return evaluation
         evaluation = evaluate(self.likelihood(stage), position)
-        self._evaluated = [*self._evaluated[-1:], (stage, position, evaluation)]
+        self._evaluated = [*self._evaluated[-2:], (stage, position, evaluation)]
         return evaluation
 
     def _solutions(self, stage: Stage, position: np.ndarray) -> list[Any]:
@@ -135,10 +137,8 @@ class Descent:
         """The state at the start of the fit, with nothing evaluated."""
         position, size = self.setup.space.initial, self.setup.space.size
         best = Point(position, np.asarray(np.inf), np.zeros(size), np.eye(size))
-        counts = [np.asarray(0)] * 5
-        return State(
-            stage, position, best, self.optimizer.init(position), *counts, np.asarray(np.nan), counts[0]
-        )
+        zero, inner = np.asarray(0), self.optimizer.init(position)
+        return State(stage, position, best, inner, zero, zero, zero, zero, zero, np.asarray(np.nan), zero)
 
     def begin(self) -> State:
         """Choose the resolutions. If the start cannot be solved, this raises a `SolveError`."""
@@ -228,31 +228,39 @@ class Descent:
         stage, position = state.stage, state.best.position
         if ending == EXHAUSTED:
             return state._replace(outcome=np.asarray(ending))
-        weights = self._weights(state)
-        moved = dataclasses.replace(
-            stage, anchor=position, roughness=stage.roughness if weights is None else weights
-        )
-        if weights is not None:
-            return self._restarted(state._replace(reweighings=state.reweighings + 1), moved)
-        # Grids that are placed anew shift the optimum a little, which must not go on for ever.
-        displaced = np.abs(position - stage.anchor).max() > 0.1
-        if displaced and resolving.grids_differ(self.likelihood(stage), self.setup.likelihood(moved)):
+        if (weights := self._weights(state)) is not None:
+            reweighed = dataclasses.replace(stage, roughness=weights)
+            return self._restarted(state._replace(reweighings=state.reweighings + 1), reweighed)
+        if (moved := self._with_new_grids(stage, position, 0.5)) is not None:
             return self._restarted(state, moved)
-        if ending == RUNNING:
-            return state
-        if (escape := self._escape(state)) is not None:
+        if ending != RUNNING and (escape := self._escape(state)) is not None:
             return self._restarted(state, stage, escape)
-        if self.settings.resolution is None and self.setup.outbreaks:
-            errors = resolving.errors(self.setup, stage, position, self._solutions(stage, position))
-            worst, tolerance = max(errors.values()), self.settings.tolerance
-            if worst > tolerance and displaced and stage.resolutions[self.setup.outbreaks[0]].cells:  # pyright: ignore
-                return self._restarted(state, moved)
-            hopeful = not worst > 0.8 * state.error or np.isinf(worst)
+        if self.settings.resolution is not None or not self.setup.outbreaks:
+            return state._replace(outcome=np.asarray(ending))
+
+        errors = resolving.errors(self.setup, stage, position, self._solutions(stage, position))
+        worst, tolerance = max(errors.values()), self.settings.tolerance
+        hopeful = np.isinf(worst) or not worst > 0.8 * state.error
+        missed = worst > (max(tolerance, _ERROR_ON_THE_WAY) if ending == RUNNING else tolerance)
+        if missed and (moved := self._with_new_grids(stage, position, 0.02)) is not None:
+            return self._restarted(state, moved)
+        if ending != RUNNING:
             state = state._replace(error=np.asarray(worst))
-            if worst > tolerance and hopeful and state.refinements < _MOST_REFINEMENTS:
-                finer = resolving.refined(self.setup, stage, position, errors, tolerance)
+        if missed and hopeful and state.refinements < _MOST_REFINEMENTS:
+            finer = resolving.refined(self.setup, stage, position, errors, tolerance)
+            if np.isfinite(self.evaluation(finer, position).value):
                 return self._restarted(state._replace(refinements=state.refinements + 1), finer)
         return state._replace(outcome=np.asarray(ending))
+
+    def _with_new_grids(self, stage: Stage, position: np.ndarray, share: float) -> Stage | None:
+        """The stage with its grids placed for `position`, if an edge then moves by this share of a cell."""
+        # New grids shift the optimum a little, which must not go on for ever.
+        if np.abs(position - stage.anchor).max() < 0.05:
+            return None
+        moved = dataclasses.replace(stage, anchor=position)
+        if not resolving.grids_differ(self.likelihood(stage), self.likelihood(moved), share):
+            return None
+        return moved if np.isfinite(self.evaluation(moved, position).value) else None
 
     def _weights(self, state: State) -> np.ndarray | None:
         """Better weights for the splines whose roughness the data choose, unless they have settled."""

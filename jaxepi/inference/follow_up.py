@@ -13,6 +13,7 @@ from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, on_clock
 from ..profiles.rates import rate_shape
 from .evidence import Cohort
+from .noise import negligible
 from .parameter_space import substitute
 from .places import network_of
 
@@ -56,6 +57,7 @@ class FollowUp(eqx.Module):
         """The events between two ages are like a Poisson count with mean `at_risk · rise`."""
         total = jnp.cumsum(hazards.rise, 0)
         clear = hazards.rise > 100 * jnp.finfo(total.dtype).eps * total + _TINY
+        clear = clear & ~negligible(jnp.asarray(self.events), self.at_risk * hazards.rise)
         return Hazards(jnp.zeros_like(total), jnp.where(clear, self.at_risk / hazards.rise, 0))
 
 
@@ -76,7 +78,8 @@ def make_follow_up(
     home = network.home(cohort.flow)
     if cohort.flow not in network.exits(home):
         raise InputError(
-            f'Cohort needs a Transition or Death whose rate is a number or a profile of age; "{cohort.flow}" is not'
+            "Cohort needs a Transition or Death whose rate is a number or a profile of age; "
+            f'"{cohort.flow}" is not'
         )
     groups, durations = network.labels[home], _in_units(cohort.durations, time_unit)
     if cohort.group is None and rate_shape(network.flows[cohort.flow].rate) not in ((), (1,)):
@@ -91,8 +94,8 @@ def make_follow_up(
     entry = _in_units(cohort.entry, time_unit)
     for person in np.flatnonzero((durations < entry) | ((durations == entry) & ~cohort.censored)):
         raise InputError(
-            f"durations[{person}] is {durations[person]:g}, but follow-up began at {entry[person]:g}; an event "
-            "must come later than that, so give one on the first day as half a day"
+            f"durations[{person}] is {durations[person]:g}, but follow-up began at {entry[person]:g}; "
+            "an event must come later than that, so give one on the first day as half a day"
         )
     if not durations.max() > 0:
         raise InputError("every one of the durations is 0, so nobody was followed")

@@ -157,12 +157,12 @@ def _scored(term: Any, uses: Array, values: Array, slopes: Array) -> tuple[Array
 
 
 @quick_jit
-def _evaluate(likelihood: Likelihood, position: Array) -> Evaluation:
+def _evaluate(likelihood: Likelihood, position: Any) -> Evaluation:
     return likelihood.evaluate(position)
 
 
 @quick_jit
-def _slope(likelihood: Likelihood, position: Array) -> tuple[Array, Array]:
+def _slope(likelihood: Likelihood, position: Any) -> tuple[Array, Array]:
     value, gradient = jax.value_and_grad(likelihood.objective)(position)
     return jnp.where(jnp.isfinite(value) & jnp.isfinite(gradient).all(), value, np.inf), gradient
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ..arrays import POSITIVE, gauss
 from ..models.initial import _as_amount
 
-FLOOR = 1e-6  # the mean, in people, that stands in for a solver's zero
+FLOOR = 1e-8  # the mean, in people, that stands in for a solver's zero
 
 
 class Poisson(eqx.Module):
@@ -74,7 +74,7 @@ def terms_for(lower: np.ndarray, upper: np.ndarray) -> int:
     return int(2 ** np.ceil(np.log2(most))) if most else 0
 
 
-def log_chance(lower: Array, upper: Array, mean: Array, k: Array | None, terms: int) -> Array:
+def log_chance(lower: Any, upper: Any, mean: Array, k: Array | None, terms: int) -> Array:
     """The log-probability of a count from `lower` to `upper`, which may be equal, or `upper` infinite."""
     if not terms:
         return log_pmf(lower, mean, k)
@@ -92,6 +92,15 @@ def log_chance(lower: Array, upper: Array, mean: Array, k: Array | None, terms: 
     return jnp.where(endless, jnp.where(lost, tail, jnp.log(jnp.where(lost, 1, rest))), inside)
 
 
+def negligible(count: Any, mean: Any) -> Array:
+    """Where nothing was counted and next to nothing is expected.
+
+    The information there is that of a case that never came. It grows without limit as a rate goes to
+    zero, and would give that rate a falsely narrow interval.
+    """
+    return (count == 0) & (mean < min(1e-4, 1 / mean.size))
+
+
 def _dispersion_information(mean: Array, k: Array) -> Array:
     """In `log k`: Fisher's series `k² Σ x^j B(j, k) / j` from j = 2, with its far terms as an integral."""
     exact, k = 16, k[..., None]
@@ -107,22 +116,22 @@ def _dispersion_information(mean: Array, k: Array) -> Array:
 
 
 def information(
-    lower: Array, upper: Array, mean: Array, k: Array | None, terms: int
+    lower: Any, upper: Any, mean: Array, k: Array | None, terms: int
 ) -> tuple[Array, Array | None]:
     """Each count's Fisher information about the logarithms of its mean and of `k`, which are orthogonal.
 
-    For a count known as a range it is the curvature that this range gives.
+    For a count known as a range they are the curvature in the mean, and the squared slope in `k`.
     """
     whole = (mean, None) if k is None else (k * (mean / (mean + k)), _dispersion_information(mean, k))
     if not terms:
         return whole
 
-    def ranged(expected: Array, along_mean: float) -> Array:
-        def chance(shift: Array) -> Array:
-            moved = None if k is None else k * jnp.exp((1 - along_mean) * shift)
-            return jnp.sum(log_chance(lower, upper, mean * jnp.exp(along_mean * shift), moved, terms))
+    def chance(in_mean: Array, k: Array | None) -> Array:
+        return jnp.sum(log_chance(lower, upper, mean * jnp.exp(in_mean), k, terms))
 
-        bend = jax.jvp(jax.grad(chance), (jnp.zeros_like(mean),), (jnp.ones_like(mean),))[1]
-        return jnp.where(lower < upper, jnp.maximum(-bend, 0), expected)
-
-    return ranged(whole[0], 1), None if whole[1] is None else ranged(whole[1], 0)
+    zero = jnp.zeros_like(mean)
+    bend = jax.jvp(lambda shift: jax.grad(chance)(shift, k), (zero,), (zero + 1,))[1]
+    in_mean = jnp.where(lower < upper, jnp.maximum(-bend, 0), whole[0])
+    if k is None or whole[1] is None:
+        return in_mean, None
+    return in_mean, jnp.where(lower < upper, (k * jax.grad(chance, 1)(zero, k + zero)) ** 2, whole[1])

@@ -62,7 +62,7 @@ class AbstractObservation(eqx.Module):
         self.reporting = _as_setting(1.0 if reporting is None else reporting, "reporting")
         self.background = _as_setting(background, "background")
         self.noise = Poisson() if noise is None else noise
-        self.groups = groups and {str(key): _names(each, f"groups[{key!r}]") for key, each in groups.items()}
+        self.groups = {str(k): _names(v, f"groups[{k!r}]") for k, v in (groups or {}).items()} or None
         self.region = (
             {str(key): each for key, each in region.items()} if isinstance(region, Mapping) else region
         )

@@ -188,7 +188,7 @@ def _knots(evidence: Surveillance, clock: Clock | None) -> tuple[Any, np.ndarray
         if not (now < knots[0] or (now == knots[0] and not free)):
             dates = f" ({clock.dates(knots[0]).astype('M8[D]')})" if clock else ""
             raise InputError(
-                f"start_time is {now:g}, but must lie before the data, which begin at time {knots[0]:g}{dates}; "
+                f"start_time is {now:g}, but must lie before the data begin at time {knots[0]:g}{dates}; "
                 "start earlier, as with Free(-30, lower=-inf), or leave out the first rows"
             )
         knots = knots if free else np.union1d(knots, [now])

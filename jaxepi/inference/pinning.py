@@ -37,7 +37,7 @@ def _rows(forcing: Any) -> Iterator[tuple[tuple[int, ...], Any, Any]]:
 
 
 def _log_transmission(template: Any, values: np.ndarray) -> list[np.ndarray]:
-    """For each infection, the logarithm of the part of each entry that no profile gives; NaN where it is 0."""
+    """For each infection, the logarithm of its matrix without the profiles; NaN where an entry is 0."""
     network, logs = Network(substitute(template, values)), []
     for flow in network.infections().values():
         beta = (

@@ -5,7 +5,7 @@ import inspect
 import itertools
 import operator
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,7 +32,8 @@ _OPERANDS = {
 _WRAPPERS = {OverTime: "profile", Fraction: "share", Constant: "value", Reciprocal: "matrix"}
 
 
-class Place(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Place:
     """Where a `Free` stands. `index` is its position in the lists that hold it."""
 
     free: Free
@@ -109,12 +110,12 @@ def _children(node: Any, axes: Axes) -> Iterator[tuple[str, Any, Axes]]:
 
 def _arguments(node: Any, axes: Axes) -> Iterator[tuple[str, Any, Axes]]:
     """A function's argument is taken to be over groups only if it has the shape of the result."""
-    derived = isinstance(node, Derived)
+    derived, fn, parameters = isinstance(node, Derived), node.fn, node.parameters
     shape = resolve(node).shape if derived else None
     if isinstance(node, AbstractProfile):
         shape = on_clock(resolve(node), ANY_CLOCK)._columns()
-    names = _argument_names(node.fn, len(node.parameters), 0 if derived else 1)
-    for name, child in zip(names, node.parameters, strict=True):
+    names = _argument_names(fn, len(parameters), 0 if derived else 1)
+    for name, child in zip(names, parameters, strict=True):
         yield name, child, axes if getattr(resolve(child), "shape", ()) == shape else ()
 
 

@@ -125,9 +125,8 @@ class Reading(eqx.Module):
 
     def information(self, prediction: Prediction) -> Prediction:
         mean, k = noise.information(self.lower, self.upper, *prediction.parameters(), self.terms)
-        return Prediction(
-            jnp.where(self.seen, mean, 0), None if k is None else jnp.where(self.seen, k, 0).sum(0)
-        )
+        used = self.seen & ~noise.negligible(self.upper, jnp.exp(prediction.log_mean))
+        return Prediction(jnp.where(used, mean, 0), None if k is None else jnp.where(used, k, 0).sum(0))
 
 
 class Match(NamedTuple):
@@ -161,7 +160,7 @@ def _groups(observation: Any, network: Network) -> tuple[tuple[str, ...], bool]:
     labels = {network.labels[network.home(name) if counts else name] for name in sources}
     if len(labels) > 1 and (observation.table.groups is not None or observation.groups):
         raise InputError(
-            f"{' and '.join(sources)} differ in their groups, so their sum can only be one series without a label"
+            f"{' and '.join(sources)} differ in their groups, so their sum must be one unlabelled series"
         )
     return (("total",), True) if len(labels) > 1 else (labels.pop(), False)
 
@@ -169,7 +168,7 @@ def _groups(observation: Any, network: Network) -> tuple[tuple[str, ...], bool]:
 def _members(observation: Any, groups: tuple[str, ...], network: Network) -> tuple[list[str], np.ndarray]:
     """The label of each of the table's columns, and which groups it sums."""
     given, regions = observation.groups or {}, observation.region
-    columns = list(observation.table.groups or (given if len(given) == 1 else ()))
+    columns: list[str] = list(observation.table.groups or (given if len(given) == 1 else ()))
     for key in [*given, *(regions if isinstance(regions, Mapping) else ())]:
         if key not in columns:
             raise InputError(f"{observation.name}: {unknown('column', key, columns, 'the table')}")
@@ -187,7 +186,8 @@ def _members(observation: Any, groups: tuple[str, ...], network: Network) -> tup
                 if network.model.groups is None:
                     cure = "give the model its labels with groups="
                 raise InputError(
-                    f"the table of {observation.name}: {unknown('group', label, groups, network.title)}; {cure}"
+                    f"the table of {observation.name}: "
+                    f"{unknown('group', label, groups, network.title)}; {cure}"
                 )
             members[row, groups.index(label)] = 1
     return columns, members
@@ -223,7 +223,7 @@ def _counts(observation: Any, columns: list[int]) -> tuple[np.ndarray, np.ndarra
     if (terms := noise.terms_for(lower, upper)) * lower.size > MAX_RANGE_TERMS:
         raise InputError(
             f"the table of {observation.name} has {lower.size:,} counts and a range that spans about "
-            f"{terms:,} values, and the limit on their product is {MAX_RANGE_TERMS:,}; mark the widest as missing"
+            f"{terms:,} values, and their product may be {MAX_RANGE_TERMS:,}; mark the widest as missing"
         )
     return lower, upper, seen, terms
 
@@ -282,8 +282,8 @@ def _axis(value: Any, name: str, series: tuple[str, ...], groups: tuple[str, ...
     if groups is not None and shape == (len(groups),):
         return groups
     if shape not in ((), (len(series),)):
-        also = f", or of the groups {list(groups)}" if groups not in (None, series) else ""
+        also = f", or group of {list(groups)}" if groups not in (None, series) else ""
         raise InputError(
-            f"{name} has shape {shape}, but must be one value, or one for each of the series {list(series)}{also}"
+            f"{name} has shape {shape}, but must be one value or one for each series of {list(series)}{also}"
         )
     return series

@@ -40,8 +40,8 @@ def _lags(delay: Any, horizon: Array) -> tuple[Float[Array, "lag column"], Float
 def reported(
     events: Float[Array, "interval ... column"],
     times: Float[Array, " time"],
-    start: Float[Array, " row"],
-    end: Float[Array, " row"],
+    start: Float[np.ndarray, " row"],
+    end: Float[np.ndarray, " row"],
     delay: Any,
 ) -> Float[Array, "row ... column"]:
     """The events between `times` that are reported from each `start` to its `end`.
@@ -56,7 +56,7 @@ def reported(
     after = jnp.cumsum(events[::-1], 0)[::-1]
     lags, weights = _lags(delay, times[-1] - times[0])
 
-    def at(edges: Array) -> tuple[Array, Array, Array]:
+    def at(edges: np.ndarray) -> tuple[Array, Array, Array]:
         moments = jnp.where(edges[:, None, None] - lags < times[0], times[0], edges[:, None, None] - lags)
         cell = jnp.clip(jnp.searchsorted(times, moments, side="right") - 1, 0, len(events) - 1)
         share = ((moments - times[cell]) / jnp.diff(times)[cell]).reshape(-1, *inner, lags.shape[1])

@@ -95,8 +95,8 @@ def refined(
             continue
         points = None if old.points is None else MAX_POINTS
         most = Resolution(old.degree, dict.fromkeys(old.cells, MAX_CELLS), MAX_STEPS, points)
-        problem = setup.terms[worst].problem(setup.space.constrain(position))
-        new = _finest([old, refine(*problem, 0.8 * tolerance, old, most).resolution])
+        model, start, times = setup.terms[worst].problem(setup.space.constrain(position))
+        new = _finest([old, refine(model, start, times, 0.8 * tolerance, old, most).resolution])
         if new == old:  # so the fault lies with how a free start or a moving break cuts up time
             new = Resolution(old.degree, old.cells, math.ceil(1.5 * old.steps), old.points, old.graded)
         for index in members:
@@ -104,8 +104,8 @@ def refined(
     return dataclasses.replace(stage, resolutions=tuple(resolutions), planned=position, anchor=position)
 
 
-def grids_differ(first: Likelihood, second: Likelihood) -> bool:
-    """Whether any edge of an age grid has moved by more than half the cell beside it."""
+def grids_differ(first: Likelihood, second: Likelihood, share: float) -> bool:
+    """Whether any edge of an age grid has moved by more than this share of the cell beside it."""
 
     def edges(likelihood: Likelihood) -> list[np.ndarray]:
         plans = [stack.terms.plan for stack in likelihood.stacks if hasattr(stack.terms, "plan")]
@@ -113,6 +113,6 @@ def grids_differ(first: Likelihood, second: Likelihood) -> bool:
 
     for old, new in zip(edges(first), edges(second), strict=True):
         widths = np.maximum(np.diff(old, axis=-2), np.diff(new, axis=-2))
-        if np.any(np.abs(new - old)[..., 1:, :] > widths / 2 + 1e-6 * old[..., -1:, :]):
+        if np.any(np.abs(new - old)[..., 1:, :] > share * widths + 1e-6 * old[..., -1:, :]):
             return True
     return False

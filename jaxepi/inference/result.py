@@ -83,7 +83,7 @@ class FitResult(AbstractQuestions):
 
     @property
     def error(self) -> float | None:
-        """The solver's error at the estimates, as a share of each series' peak; `None` if it was not checked."""
+        """The solver's error at the estimates, as a share of each series' peak; `None` if unchecked."""
         return None if np.isnan(self._optimum.error) else self._optimum.error
 
     @property
@@ -116,7 +116,7 @@ class FitResult(AbstractQuestions):
             return found
         if self.error is not None and self.error > self._settings.tolerance:
             found.append(
-                f"The solver's tolerance of {self._settings.tolerance:g} was not met at the estimates: its error is "
+                f"The solver's tolerance of {self._settings.tolerance:g} was not met: its error is "
                 f"about {self.error:.1e}. Use float64, and give every jump of a Function or Flow as a break."
             )
         found += advice.about_data(setup, self._optimum)
@@ -143,7 +143,7 @@ class FitResult(AbstractQuestions):
         ]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each free number: its `estimate`, the `lower` and `upper` end of its interval, a `verdict`.
+        """A row for each free number: its `estimate`, its interval from `lower` to `upper`, a `verdict`.
 
         The verdict is "determined" (to within a factor of 2 at 95%), "weak", "prior only", "at bound",
         "inseparable" (from others; see `warnings`) or "undetermined". Where the data set no limit, an
@@ -266,7 +266,7 @@ class FitResult(AbstractQuestions):
         return plot_profile(self, name, at, level, chance, truth, within)
 
     def save(self, path: "str | os.PathLike[str]", *, overwrite: bool = False) -> "Path":
-        """Write the estimates, data, settings and versions to one file, whole or not at all. `load` reads it."""
+        """Write the estimates, data, settings and versions to one file for `load`, whole or not at all."""
         from .saving import save
 
         return save(self._setup, self._settings, self._optimum, self._seed, path, overwrite)

@@ -50,7 +50,7 @@ def chosen_weights(
     weights, curvature, gradient = np.array(weights), np.array(curvature), np.array(gradient)
     ridge = 1e-8 * np.eye(len(gradient))
     for _ in range(1 if sum(automatic) == 1 else 10):
-        for which in np.flatnonzero(automatic):
+        for which in np.flatnonzero(automatic).tolist():
             left, sizes, right = np.linalg.svd(slopes[which], full_matrices=False)
             rank = int(np.sum(sizes > 1e-5 * sizes.max(initial=0)))
             if not rank:

@@ -48,7 +48,7 @@ def _clock(evidence: Sequence[Any], origin: Any, time_unit: Any) -> Clock | None
     starts = [observation.table.start[0] for each in outbreaks for observation in each.observations]
     dates = [start for start in starts if isinstance(start, np.datetime64)]
     if origin is not None:
-        return Clock(as_dates(origin)[()], time_unit)
+        return Clock(as_dates(origin).ravel()[0], time_unit)
     if dates and len(dates) < len(starts):
         raise InputError("some tables have dates and others plain numbers; give origin=, the date of time 0")
     for each in outbreaks:
@@ -98,7 +98,7 @@ class Setup:
         for each in evidence:
             if not isinstance(each, Surveillance | Cohort):
                 raise InputError(
-                    f"evidence must be Surveillance(start, observations...) or Cohort, got a {type(each).__name__}"
+                    f"evidence must be Surveillance(start, ...) or Cohort, got a {type(each).__name__}"
                 )
         self.model, self.evidence, self.time_unit = model, tuple(evidence), time_unit
         self.clock, self.titles = _clock(evidence, origin, time_unit), _titles(evidence)
