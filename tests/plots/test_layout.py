@@ -43,8 +43,13 @@ def faults(figure, texts):
     return cut + [(a, b) for (a, one), (b, other) in itertools.combinations(boxes, 2) if one.overlaps(other)]
 
 
-@pytest.mark.parametrize("count", [1, 3, pytest.param(20, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", gallery.KINDS)
+# With many groups these are laid out as density, fit_to_data and profile_likelihood are.
+ALIKE = gallery.space_time, gallery.residuals, gallery.marginals
+CASES = [(kind, count) for kind in gallery.KINDS for count in (1, 3)]
+CASES += [pytest.param(kind, 20, marks=pytest.mark.slow) for kind in gallery.KINDS if kind not in ALIKE]
+
+
+@pytest.mark.parametrize(("kind", "count"), CASES)
 def test_no_text_overlaps_is_cut_off_or_is_read_as_mathematics(kind, count, monkeypatch):
     groups = gallery.labels(count)
     figure = kind(groups)

@@ -27,7 +27,6 @@ def test_density_covers_the_ages_that_people_have():
         run.plot_field("S")
 
 
-@pytest.mark.slow
 def test_an_equilibrium_draws_its_density():
     model = je.SEIR(transmission=0.0, progression=1.0, recovery=1.0, recruitment=10.0, mortality=0.5)
     ages, density = je.disease_free_state(model).plot_density("S").axes[0].lines[0].get_data()
@@ -54,7 +53,6 @@ def test_a_rectangle_is_mapped_at_the_chosen_times():
         run.plot_field("S", times=50)
 
 
-@pytest.mark.slow
 def test_an_interval_is_drawn_over_time():
     mesh = spread(np.pi, lambda x: 2 + jnp.cos(x)).plot_field("S").axes[0].collections[0].get_array()
     exact = 2 + np.outer(np.cos(np.linspace(0, np.pi, len(mesh))), np.exp(-0.01 * TIMES))
