@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .arrays import as_float, is_traced
+from .display import AbstractWritten
 from .errors import InputError
 
 
@@ -21,7 +22,7 @@ def _operation(function: Callable, *, reflected: bool = False) -> Callable[[Any,
     return method
 
 
-class AbstractParameter(eqx.Module):
+class AbstractParameter(AbstractWritten):
     """Something that stands for an array. Arithmetic on it gives a `Derived`."""
 
     __array_ufunc__ = None  # makes NumPy leave `array * parameter` to us

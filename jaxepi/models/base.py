@@ -8,13 +8,16 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Rule
+from ..arrays import Rule, is_traced
+from ..display import arguments, written
+from ..errors import InputError
 from ..parameters import resolve
 from ..profiles.clock import ANY_CLOCK, on_clock
 from ..profiles.rates import Rate, as_rate
-from .flows import AbstractFlow
+from .flows import AbstractFlow, Infection
 from .labels import as_labels, in_order, labels_of
 from .network import Network
 
@@ -63,6 +66,29 @@ class AbstractModel(eqx.Module):
         for name in fields:
             object.__setattr__(self, name, _converted(getattr(self, name), groups, name))
         Network(on_clock(resolve(self), ANY_CLOCK))
+
+    def __repr__(self) -> str:
+        try:
+            network = Network(on_clock(resolve(self), ANY_CLOCK))
+        except (InputError, AttributeError, TypeError):  # a gradient or a batch has a model's form only
+            return written(self)
+        rows = {name: _route(flow) for name, flow in network.flows.items() if not _is_off(flow)}
+        given = {name: text for name, text in arguments(self).items() if name != "groups"}
+        width = max(map(len, [*rows, *given]), default=0)
+        lines = [network.title + ("" if self.groups is None else f" in the groups {', '.join(self.groups)}")]
+        for title, part in (("Flows", rows), ("Parameters", given)):
+            lines += [f"  {title}", *(f"    {name:{width}}  {text}" for name, text in part.items())]
+        return "\n".join(lines)
+
+
+def _is_off(flow: AbstractFlow) -> bool:
+    rate = getattr(flow, "rate", None)
+    return eqx.is_array(rate) and not is_traced(rate) and not np.any(np.asarray(rate))
+
+
+def _route(flow: AbstractFlow) -> str:
+    by = f" by {', '.join(flow.by)}" if isinstance(flow, Infection) else ""
+    return f"{', '.join(flow._sources)} → {flow._target or ''}{by}".strip()
 
 
 def _converted(value: Any, groups: tuple[str, ...] | None, name: str) -> Any:

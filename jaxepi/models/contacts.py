@@ -7,12 +7,13 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..arrays import NON_NEGATIVE, Check, divide, enforce
+from ..display import AbstractWritten
 from ..errors import InputError
 from ..parameters import as_value, resolve
 from .labels import in_order, labels_of
 
 
-class Contacts(eqx.Module):
+class Contacts(AbstractWritten):
     """The transmission `β_ij = s_i C_ij f_j / N_j`. Labelled pandas input is matched by label.
 
     Args:

@@ -7,10 +7,11 @@ import equinox as eqx
 import numpy as np
 
 from ..arrays import POSITIVE, as_float, enforce
+from ..display import AbstractWritten
 from ..errors import InputError
 
 
-class Box(eqx.Module):
+class Box(AbstractWritten):
     """The interval `[0, length]`, or the rectangle with sides `(width, height)`. Nobody crosses its edge."""
 
     sides: tuple[float, ...] = eqx.field(static=True)

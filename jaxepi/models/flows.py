@@ -6,13 +6,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
+from ..display import AbstractWritten
 from ..errors import InputError
 from ..parameters import as_value
 from ..profiles.rates import Rate, as_rate, in_time
 from .contacts import Contacts
 
 
-class AbstractFlow(eqx.Module):
+class AbstractFlow(AbstractWritten):
     """People leaving the compartments in `_sources` and entering `_target`."""
 
     @property

@@ -1,5 +1,6 @@
 """The state at the start of a run."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..arrays import FINITE, NON_NEGATIVE, POSITIVE, PROBABILITY, Check, Rule, divide, enforce, gauss
-from ..errors import InputError, unknown
+from ..compiling import in_transformation, quick_jit
+from ..display import AbstractWritten
+from ..errors import InputError, JaxepiWarning, unknown
 from ..parameters import as_arguments, as_value, resolve
 from .labels import labels_of, order_of
 from .network import Network
@@ -45,7 +48,7 @@ def _as_amount(value: Any, name: str, rule: Rule = NON_NEGATIVE) -> Any:
     return value
 
 
-class Fraction(eqx.Module):
+class Fraction(AbstractWritten):
     """A share of the `population` of an `Initial`, from 0 to 1: a number or one per group."""
 
     share: Any
@@ -54,7 +57,7 @@ class Fraction(eqx.Module):
         self.share = _as_amount(share, "Fraction", PROBABILITY)
 
 
-class ByAge(eqx.Module):
+class ByAge(AbstractWritten):
     """People per unit of age: `fn(age, *parameters)` below `max_age`, and nobody older.
 
     `fn` is written in `jax.numpy` and maps one age to a number, or to one per group. `breaks` are the
@@ -75,9 +78,16 @@ class ByAge(eqx.Module):
             raise InputError(f"ByAge.max_age is one number, got {max_age!r}")
         enforce([("ByAge.max_age", resolve(self.max_age), POSITIVE)])
         enforce([("ByAge.breaks", resolve(self.breaks), FINITE)])
+        if not in_transformation(self):
+            gap, age = map(float, _roughest(resolve(self)))
+            if gap > 1e-5:
+                message = f"the fn of ByAge seems to jump near age {age:.3g}, so its total is uncertain"
+                warnings.warn(
+                    f"{message} by {gap:.0e}; name each jump in breaks=", JaxepiWarning, stacklevel=4
+                )
 
 
-class OverSpace(eqx.Module):
+class OverSpace(AbstractWritten):
     """People per unit of length or area, at age 0: `fn(position, *parameters)`.
 
     `fn` is written in `jax.numpy` and maps one position (a number on an interval, an array of two on
@@ -93,7 +103,7 @@ class OverSpace(eqx.Module):
         self.fn, self.parameters = fn, as_arguments(parameters, "a parameter of OverSpace")
 
 
-class Initial(AbstractStart):
+class Initial(AbstractStart, AbstractWritten):
     """The people in each compartment at the start. One that is not named is empty.
 
     Each amount is a number (for every group), one per group, a mapping from group labels,
@@ -237,18 +247,36 @@ def _along_age(fn: Callable[[Array], Array], columns: int, space: Basis) -> Alon
     return along
 
 
+def _quadrature(value: ByAge, order: int) -> tuple[Array, Array, Array]:
+    """The ages that cut a density into pieces, and the nodes and weights of each piece."""
+    breaks = jnp.clip(value.breaks.ravel(), 0, value.max_age)
+    pieces = jnp.sort(jnp.concatenate([value.max_age * _SHARES, breaks]))
+    (nodes, weights), widths = gauss(order), jnp.diff(pieces)[:, None]
+    return (
+        pieces,
+        jnp.where(widths > 0, pieces[:-1, None] + widths * nodes, value.max_age / 2),
+        widths * weights,
+    )
+
+
+@quick_jit
+def _roughest(value: ByAge) -> tuple[Array, Array]:
+    """How far two rules disagree on a density's total, as a share of it, and where most."""
+    density = jax.vmap(jax.vmap(lambda age: jnp.sum(jnp.asarray(value.fn(age, *value.parameters)))))
+    (_, ages, weights), (_, other_ages, other_weights) = (_quadrature(value, order) for order in (6, 9))
+    masses = jnp.sum(weights * density(ages), 1)
+    gaps = jnp.abs(masses - jnp.sum(other_weights * density(other_ages), 1))
+    return divide(jnp.sum(gaps), jnp.sum(masses)), jnp.mean(ages[jnp.argmax(gaps)])
+
+
 def _spread(value: ByAge, columns: int, space: Basis, name: str, checks: list[Check]) -> Spread:
     def density(age: Array) -> Array:
         young = age < value.max_age
         people = value.fn(jnp.where(young, age, value.max_age / 2), *value.parameters)
         return jnp.where(young, _per_group(people, ("",) * columns, name), 0)
 
-    breaks = jnp.clip(value.breaks.ravel(), 0, value.max_age)
-    pieces = jnp.sort(jnp.concatenate([value.max_age * _SHARES, breaks]))
-    nodes, weights = gauss(6)
-    widths = jnp.diff(pieces)[:, None]
-    ages = jnp.where(widths > 0, pieces[:-1, None] + widths * nodes, value.max_age / 2)
+    pieces, ages, weights = _quadrature(value, 6)
     values = jax.vmap(density)(ages.ravel())
     checks.append((f"the least density of {name}", jnp.min(values), NON_NEGATIVE))
-    total = jnp.sum((widths * weights).reshape(-1, 1) * values, 0)
+    total = jnp.sum(weights.reshape(-1, 1) * values, 0)
     return Spread(_along_age(density, columns, space), pieces, space.uniform(total))

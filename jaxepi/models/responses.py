@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..arrays import NON_NEGATIVE, enforce
+from ..display import AbstractWritten
 from ..parameters import as_value, resolve
 
 
-class Saturating(eqx.Module):
+class Saturating(AbstractWritten):
     """The response `x / (1 + k x)`. `k` is per person: a number or one per group."""
 
     k: Any

@@ -4,19 +4,19 @@ import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import Check, Rule, as_float, enforce
 from ..compiling import quick_jit
+from ..display import AbstractWritten
 from ..errors import InputError
 from ..parameters import as_value, resolve
 from .clock import ANY_CLOCK, Dates, holds_dates, on_clock
 
 
-class AbstractProfile(eqx.Module):
+class AbstractProfile(AbstractWritten):
     """A function of age or of time that is never negative: one for all groups, or one for each.
 
     The solver uses the methods with an underscore. Their argument ends in the profile's own axes

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import NON_NEGATIVE, PROBABILITY, Check, as_float
+from ..display import AbstractWritten
 from ..errors import BadValue, InputError
 from ..parameters import AbstractParameter, as_value, has_parameters
 from .base import AbstractProfile
@@ -134,7 +135,7 @@ class Partial(AbstractProfile):
         return self.rate._breaks()
 
 
-class OverTime(eqx.Module):
+class OverTime(AbstractWritten):
     """Makes a profile read the model's time. As a rate, a bare profile reads age."""
 
     profile: AbstractProfile

@@ -26,6 +26,11 @@ class Course(NamedTuple):
     table: Table  # of shape (segment, step, 3, ...)
 
 
+def _unchanged(change: Array) -> np.ndarray:
+    """The matrix that takes a cause to the state before its step."""
+    return np.eye(change.shape[-2], change.shape[-1])
+
+
 def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
 
@@ -56,7 +61,7 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any, Table, Arr
     n = reads.shape[-1]
     # Single precision must add the change to the state, or slow rates would lose their digits.
     kept = change.dtype == np.float64
-    rows = change + np.eye(*change.shape[-2:]) * kept
+    rows = change + _unchanged(change) * kept
     rows = rows if outputs is None else jnp.concatenate([rows, outputs], -2)
     size = rows.shape[-2]
     fused = change.shape[-3] == reads.shape[-3]
@@ -152,7 +157,7 @@ def _march_jvp(primals: Any, tangents: Any, *, steps: int) -> tuple[Any, Any]:
 
     # This step is laid out for its transpose to be one product and a few small sums.
     change = course.propagators.change
-    parts = course.propagators, change + np.eye(*change.shape[-2:])
+    parts = course.propagators, change + _unchanged(change)
     single = _pick(parts, 0) if len(change) == 1 else None
 
     def body(dx: Array, now: Any) -> tuple[Array, Array]:
@@ -190,7 +195,7 @@ def march(course: Course, start: Array, steps: Array | int, totals: np.ndarray) 
     `steps` may be traced, at most the table's room; there is then no reverse derivative.
     """
     change, counts = course.propagators.change, course.propagators.counts
-    people = jnp.matmul(totals, change, precision="highest") + totals @ np.eye(*change.shape[-2:])
+    people = jnp.matmul(totals, change, precision="highest") + totals @ _unchanged(change)
     outputs = jnp.concatenate([people, counts], -2)
     if isinstance(steps, int):
         last, total = _march(course, start, outputs, steps=steps)

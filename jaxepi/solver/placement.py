@@ -152,7 +152,7 @@ def _share_out(
     index = np.arange(room + len(ends))[:, None, None]
     if len(ends) == 1:
         count = jnp.full(measure.shape[1], cells)
-        targets = index[:, 0] / count
+        targets, first, last = index[:, 0] / count, 0, count
     else:
         tops = above[ends - 1]
         parts = jnp.diff(tops, axis=0, prepend=0)
@@ -160,16 +160,13 @@ def _share_out(
         filled = jnp.any(inside[..., None] & (spans > 0), 1)
         # 0.47 and not a half, so that breaks in simple ratios do not sit on a tie.
         last = jnp.cumsum(filled, 0) + jnp.floor(tops * (cells - 1) + 0.47).astype(int)
-        own = jnp.diff(last, axis=0, prepend=0)
-        count = last[-1]
+        own, count = jnp.diff(last, axis=0, prepend=0), last[-1]
         targets = jnp.sum(parts * jnp.clip((index - last + own) / jnp.maximum(own, 1), 0, 1), 1)
+        first, last = (jnp.repeat(each, np.diff(ends, prepend=0), axis=0) for each in (last - own, last))
     passed = jnp.clip(divide(targets[:, None] - above, measure) + 1, 0, 1)
-    # Edges on a break or at either end are whole sums, free of the rounding in `targets`.
-    passed = jnp.where(index == 0, 0, jnp.where(index >= count, 1, passed))
-    if len(ends) > 1:
-        stretch_end = jnp.repeat(last, np.diff(ends, prepend=0), axis=0)
-        stretch_start = jnp.repeat(last - own, np.diff(ends, prepend=0), axis=0)
-        passed = jnp.where(index >= stretch_end, 1, jnp.where(index <= stretch_start, 0, passed))
+    # `first` and `last` are the edges at the ends of each probe's stretch. They are whole sums, free of
+    # the rounding in `targets`.
+    passed = jnp.where(index >= last, 1, jnp.where(index <= first, 0, passed))
     return Grid(jnp.sum(passed * spans, 1), count, reach, degree)
 
 

@@ -48,7 +48,7 @@ def cohort_ages(network: Network, start: AbstractStart) -> dict[str, Any]:
 
 def breaks_in_time(network: Network, start: AbstractStart, first: Any) -> list[Any]:
     """When a rate jumps: those that read time, and those that a cohort passes on its way."""
-    breaks = list(network.time_breaks())
+    breaks: list[Any] = list(network.time_breaks())
     for name, ages in cohort_ages(network, start).items():
         for profile in network.age_profiles(name).values():
             for each in profile._breaks():
@@ -106,7 +106,7 @@ def make_grids(plan: Plan, network: Network, stocks: dict[str, Stock], horizon: 
     """The grid of each compartment with an age, and of each delay line."""
     grids, degree = {}, plan.resolution.degree
     for name, room in cells_of(plan.resolution, network).items():
-        cells = plan.cells.get(name, room)
+        cells: Any = plan.cells.get(name, room)
         spread = stocks[name].spread if name in stocks else None
         reach = horizon if spread is None else horizon + spread.pieces[-1]
         if name in plan.grids:

@@ -61,7 +61,8 @@ class Problem:
         if not self.space.shape:
             return self.system.a
         decay = jnp.asarray(self.space.decay()) if decay is None else decay
-        diagonal = np.eye(*self.system.a.shape[-2:]) * self.system.diffusion()[:, None, :]
+        rows, states = self.system.a.shape[-2:]
+        diagonal = np.eye(rows, states) * self.system.diffusion()[:, None, :]
         return self.system.a - decay[..., None, None, None] * diagonal
 
     def _propagators(self) -> Propagator:
@@ -133,9 +134,7 @@ class Problem:
         if history is None:
             now = self.infectiousness(name, self.inputs.at_instant(self.first, self.first), state)
 
-            def history(lags: Array) -> Array:
-                return jnp.broadcast_to(now, (len(lags), *now.shape))
-
+            history = jax.vmap(lambda lag: now)
         grid = self.system.grids[name]
         pieces = jnp.max(grid.edges) * np.linspace(0, 1, 33)
         return grid.masses(Spread(history, pieces, jnp.zeros(()))).at[..., -1].set(0)

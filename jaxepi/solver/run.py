@@ -132,7 +132,8 @@ class Run(eqx.Module):
     def _past(self) -> Past:
         if np.ndim(self.ok):
             raise InputError("this run is a batch from jax.vmap; ask for ages inside the mapped function")
-        return retrace(*self._problem.thaw(), self.times, self.resolution)
+        model, start = self._problem.thaw()
+        return retrace(model, start, self.times, self.resolution)
 
     def to_xarray(self) -> "xr.Dataset":
         """Each compartment over `time`, and each flow over `interval`, which is labelled by its start.

@@ -79,7 +79,7 @@ def simulate(
 
 def read_times(times: Any, origin: Any = None, time_unit: Any = "day") -> tuple[Any, Clock | None]:
     """`times` on the model's clock, checked, and that clock if there are dates."""
-    clock = None if origin is None else Clock(as_dates(origin)[()], time_unit)
+    clock = None if origin is None else Clock(as_dates(origin).ravel()[0], time_unit)
     given = times
     if holds_dates(times):
         given = as_dates(times)

@@ -65,7 +65,7 @@ class Space:
         nodes, weights = gauss(4)
         axes, matrices = [], []
         for side, waves in zip(self.sides, self._waves(), strict=True):
-            panels = max(len(waves), 240 if len(self.sides) == 1 else 60)
+            panels = max(len(waves), 1200 if len(self.sides) == 1 else 120)
             positions = (side * (np.arange(panels)[:, None] + nodes) / panels).ravel()
             norms = np.where(waves == 0, 1, 2)[:, None] / panels
             matrices.append(norms * np.cos(np.outer(waves, positions)) * np.tile(weights, panels))

@@ -115,3 +115,23 @@ def test_outside_a_fit_parameters_are_their_values():
 def test_bad_input_is_named_with_its_value(make, message):
     with pytest.raises(je.InputError, match=message):
         make()
+
+
+def test_a_model_shows_its_flows_and_its_numbers():
+    model = seir(
+        progression=je.Gamma(je.Free(5.0, upper=9), 4), forcing=je.Piecewise(["2024-01-20"], [1, 0.5])
+    )
+    lines = [" ".join(line.split()) for line in repr(model).splitlines()]
+    assert lines[:3] == ["SEIR in the groups child, adult", "Flows", "infection S → E by I"]
+    assert "progression Gamma(mean=Free(value=5, upper=9), shape=4)" in lines
+    assert "forcing Piecewise(breaks=['2024-01-20'], values=[1, 0.5])" in lines
+    assert not any("death" in line for line in lines)
+
+
+def test_a_jump_in_an_age_density_must_be_named():
+    def density(age):
+        return jnp.where(age < 2.3, 10.0, 0.0)
+
+    with pytest.warns(je.JaxepiWarning, match=r"jump near age 2\.\d+.*breaks="):
+        je.ByAge(density, 40)
+    assert at_start(je.Initial(S=0, E=je.ByAge(density, 40, breaks=[2.3])))["E"] == pytest.approx([23, 23])

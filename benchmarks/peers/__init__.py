@@ -1,0 +1,1 @@
+"""The solvers that the benchmark times. Each has `solve`, `gradient` and `ensemble`."""
