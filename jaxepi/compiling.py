@@ -50,7 +50,8 @@ def quick_jit(fn: Fn) -> Fn:
 
     keyed.__name__ = getattr(fn, "__name__", "program")
     nested = eqx.filter_jit(keyed)
-    outermost = functools.cache(lambda: eqx.filter_jit(keyed, compiler_options=_options()))
+    jit: Any = eqx.filter_jit  # its stubs leave out the options that it passes on to `jax.jit`
+    outermost = functools.cache(lambda: jit(keyed, compiler_options=_options()))
 
     @functools.wraps(fn)
     def compiled(*args: Any, **kwargs: Any) -> Any:

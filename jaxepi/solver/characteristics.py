@@ -239,9 +239,9 @@ def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
         reads = apply(system.c, state)
         return {} if problem.space.shape else problem.inputs.intensities(row, reads), infectious
 
-    curves = jax.tree.map(
+    intensities, infectious = jax.tree.map(
         lambda values: curve(_FROM_VALUES, values), jax.vmap(jax.vmap(rates))(table, states)
     )
     final = system.people(system.summed(after[-1]))
     last = jnp.asarray(problem.schedule.knots)[-1]
-    return Past(model, start, problem.space, problem.first, last, entries, *curves, final)
+    return Past(model, start, problem.space, problem.first, last, entries, intensities, infectious, final)

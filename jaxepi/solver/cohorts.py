@@ -19,7 +19,7 @@ from ..profiles.base import AbstractProfile
 _NODES, _WEIGHTS = gauss(5)
 _LEGENDRE = [Legendre.basis(k, domain=[0, 1]) for k in range(3)]
 # Row s is the polynomial whose integral against a function is that quadratic's value at stage s.
-_KERNELS = [sum((2 * k + 1) * p(at) * p for k, p in enumerate(_LEGENDRE)) for at in (0, 0.5, 1)]
+_KERNELS: list[Any] = [sum((2 * k + 1) * p(at) * p for k, p in enumerate(_LEGENDRE)) for at in (0, 0.5, 1)]
 _FROM_VALUES = np.array([kernel(_NODES) * _WEIGHTS for kernel in _KERNELS])
 _FROM_INTEGRAL = np.array([[*(-kernel.deriv()(_NODES) * _WEIGHTS), kernel(1)] for kernel in _KERNELS])
 
@@ -50,8 +50,10 @@ def over_steps(
     rates = {name: flow.rate for name, flow in network.exits(compartment).items()}
     totals = {}
     for name, rate in rates.items():
-        total = rate._along(at.reshape(-1, len(ages), 1)) if isinstance(rate, AbstractProfile) else None
-        total = rate * at if total is None else total.reshape(*at.shape[:3], -1)
+        if isinstance(rate, AbstractProfile):
+            total = rate._along(at.reshape(-1, len(ages), 1)).reshape(*at.shape[:3], -1)
+        else:
+            total = rate * at
         totals[name] = total - total[0, 0]
     hazard = sum(totals.values(), jnp.zeros_like(at))
     alive = jnp.exp(-hazard[:, 1:-1])

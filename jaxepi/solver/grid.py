@@ -55,7 +55,7 @@ class Grid(eqx.Module):
 
     @property
     def used(self) -> Array:
-        return np.arange(self.cells)[:, None] < self.count
+        return self.count > np.arange(self.cells)[:, None]
 
     @property
     def widths(self) -> Float[Array, "cell lane"]:
@@ -68,7 +68,7 @@ class Grid(eqx.Module):
 
     def ageing(self) -> Float[Array, "lane size size"]:
         speeds = jnp.pad(jnp.repeat(1 / self.widths.T, self.degree + 1, axis=1), ((0, 0), (0, 1)))
-        return _unit_ageing(self.degree, self.cells) * speeds[:, None, :]
+        return speeds[:, None, :] * _unit_ageing(self.degree, self.cells)
 
     def project(self, profile: AbstractProfile) -> tuple[Float[Array, "lane size size"], Array]:
         """Multiplication by `profile` as a matrix, and the least of its means over the cells."""

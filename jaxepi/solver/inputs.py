@@ -181,9 +181,9 @@ class _Moment:
             flux = self.function(name, flow)
             return divide(flux, exposed), flux
         rate = self.force(name, flow) if isinstance(flow, Infection) else self.now(flow.rate)
-        if getattr(flow, "susceptible_response", None) is None:
+        if (response := getattr(flow, "susceptible_response", None)) is None:
             return jnp.broadcast_to(rate, exposed.shape), rate * exposed
-        flux = rate * flow.susceptible_response(exposed)
+        flux = rate * response(exposed)
         return divide(flux, exposed), flux
 
     def inputs(self) -> Float[Array, "lane input"]:
