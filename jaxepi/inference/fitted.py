@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy import special
 
 from .curvature import quantile
 from .follow_up import FollowUp, Hazards
@@ -13,16 +13,26 @@ from .reading import Match, Prediction
 from .setup import Setup
 
 
+def _least_count(chance: float, mean: np.ndarray, k: np.ndarray | None) -> np.ndarray:
+    """The quantile of the noise, by bisection. `scipy.stats` has it too, but is slow to import."""
+    spread = np.sqrt(mean if k is None else mean + mean**2 / k)
+    low, high = np.full(mean.shape, -1.0), np.ceil(mean + spread / np.sqrt(1 - chance))
+    for _ in range(int(np.log2(high.max() + 1)) + 1):
+        middle = np.ceil((low + high) / 2)
+        below = special.pdtr(middle, mean) if k is None else special.betainc(k, middle + 1, k / (k + mean))
+        low, high = np.where(below < chance, middle, low), np.where(below < chance, high, middle)
+    return high
+
+
 def counts_dataset(observation: Any, match: Match, prediction: Prediction, level: float) -> xr.Dataset:
     """The band is that of the noise alone, at the estimates."""
     quantile(level)
     table, mean = observation.table, np.exp(prediction.log_mean)
     k = None if prediction.log_k is None else np.minimum(np.exp(prediction.log_k), 1e7 * mean)
-    noise = stats.poisson(mean) if k is None else stats.nbinom(k, k / (k + mean))
     values = {
         "expected": mean,
-        "lower": noise.ppf((1 - level) / 2),
-        "upper": noise.ppf((1 + level) / 2),
+        "lower": _least_count((1 - level) / 2, mean, k),
+        "upper": _least_count((1 + level) / 2, mean, k),
         "observed": np.where(table.lower == table.upper, table.lower, np.nan)[:, match.columns],
         "observed_lower": table.lower[:, match.columns],
         "observed_upper": table.upper[:, match.columns],

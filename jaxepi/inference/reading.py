@@ -204,14 +204,9 @@ def _regions(observation: Any, labels: tuple[str, ...], network: Network) -> np.
         if isinstance(given, Mapping) and label not in given:
             raise InputError(f'region has no entry for the column "{label}"')
         region = given[label] if isinstance(given, Mapping) else given
-        jax.eval_shape(lambda region=region: _checked(Space(sides, (1,) * len(sides)), region))
+        Space(sides, (1,) * len(sides)).over(region)  # which checks it
         regions.append(np.reshape(np.asarray(region, float), (len(sides), 2)))
     return np.array(regions)
-
-
-def _checked(space: Space, region: Any) -> Array:
-    with jax.ensure_compile_time_eval():
-        return space.over(region)
 
 
 def _counts(observation: Any, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
@@ -248,6 +243,16 @@ def match(
         if value is None:
             continue
         axis = _axis(value, name, labels, groups if name in ("reporting", "delay") else None)
+        if (
+            axis is groups
+            and not isinstance(value, ByLabel)
+            and 1 < len(groups) == len(labels)
+            and labels != groups
+        ):
+            raise InputError(
+                f"{name} could be for the groups {list(groups)} or for the series {list(labels)}; "
+                "give it as a mapping from their labels"
+            )
         by_group += [name] * (axis is groups)
         found += places(value, (*path, "noise", name) if name == "k" else (*path, name), (axis,))
         settings[name] = arranged(value, axis, name, complete=True) if isinstance(value, ByLabel) else value

@@ -95,6 +95,7 @@ def test_fitted_counts_are_labelled_and_drawn(result):
     expected = scipy_means(np.log(result.summary().estimate.to_numpy()))
     np.testing.assert_allclose(fitted.expected.sel(group="adult"), expected[:, 1], atol=1e-4 * expected.max())
     np.testing.assert_array_equal(fitted.observed, counts())
+    np.testing.assert_array_equal([fitted.lower, fitted.upper], stats.poisson(fitted.expected).interval(0.95))
     assert len([axes for axes in result.plot().axes if axes.lines]) == 2
     assert "converged" in repr(result) and "start.I[child]" in repr(result)
 

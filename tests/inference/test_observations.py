@@ -103,6 +103,9 @@ MISTAKES = {
     'onset: no group "childs".*child, adult': lambda: watch(je.Counts("onset", BLANK.add_suffix("s"))),
     'no group "0"': lambda: watch(je.Counts("onset", BLANK.set_axis([0, 1], axis=1))),
     'no column "old"': lambda: watch(je.Counts("onset", BLANK, groups={"old": "adult"})),
+    "could be for the groups.*or for the series": lambda: watch(
+        je.Counts("onset", BLANK.add_suffix("s"), [0.1, 0.2], groups={"childs": "child", "adults": GROUPS})
+    ),
     r"reporting has shape \(3,\)": lambda: watch(je.Counts("onset", BLANK, [0.1, 0.2, 0.3])),
     r"reporting is for the groups \['child'\]": lambda: watch(je.Counts("onset", BLANK, {"child": 0.1})),
     "reporting must be finite and not negative, got -0.1": lambda: watch(je.Counts("onset", BLANK, -0.1)),

@@ -49,6 +49,7 @@ def test_a_free_start_date_forcing_and_dispersion_are_found_from_counts_with_ran
     k, mean = result.summary().estimate["noise.k"], result.fitted()["onset"].expected.to_numpy()
     law = stats.nbinom(k, k / (k + mean))
     assert result.log_likelihood == pytest.approx(np.log(law.cdf(upper) - law.cdf(lower - 1)).sum())
+    np.testing.assert_array_equal(result.fitted(0.8)["onset"].upper, law.ppf(0.9))
     assert result.band("forcing", ["2024-01-02", "2024-03-01"]).upper[0] == 1
 
 
