@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from ..arrays import NON_NEGATIVE, enforce
+from ..display import written
 from ..errors import InputError, unknown
 from ..models.base import AbstractModel, _converted
 from ..models.start import AbstractStart
@@ -71,6 +73,12 @@ class Surveillance(eqx.Module):
         self.start, self.observations, self.start_time = start, observations, start_time
         self.overrides, self.name = _as_overrides(overrides), None if name is None else str(name)
 
+    def __repr__(self) -> str:
+        lines = [f"From {self.start!r}" + f" at {written(self.start_time)}" * (self.start_time is not None)]
+        lines += [f"Overrides {written(self.overrides)}"] * bool(self.overrides)
+        body = textwrap.indent("\n".join([*lines, *map(repr, self.observations)]), "  ")
+        return "Surveillance" + f' "{self.name}"' * bool(self.name) + f"\n{body}"
+
 
 class Cohort(eqx.Module):
     """Individuals followed from entering a compartment until they leave it by `flow`, or are lost from view.
@@ -128,6 +136,13 @@ class Cohort(eqx.Module):
         self.censored, self.entry = flags.astype(bool), each(_ages(entry, "entry"), "entry")
         self.group = None if group is None else tuple(map(str, each(np.asarray(group), "group")))
         self.overrides, self.name = _as_overrides(overrides), None if name is None else str(name)
+
+    def __repr__(self) -> str:
+        head = "Cohort" + f' "{self.name}"' * bool(self.name)
+        groups = f", in the groups {', '.join(dict.fromkeys(self.group))}" if self.group else ""
+        people = f"{len(self.durations):,} people followed to {self.flow}, {np.sum(self.censored):,} censored"
+        overrides = f"\n  Overrides {written(self.overrides)}" if self.overrides else ""
+        return f"{head} of {people}{groups}{overrides}"
 
 
 def _ages(given: Any, name: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array
 
 from ..arrays import POSITIVE, gauss
+from ..display import AbstractWritten
 from ..models.initial import _as_amount
 
 FLOOR = 1e-8  # the mean, in people, that stands in for a solver's zero
@@ -23,7 +24,7 @@ class Poisson(eqx.Module):
     """Counts whose variance is their mean."""
 
 
-class NegativeBinomial(eqx.Module):
+class NegativeBinomial(AbstractWritten):
     """Counts with mean `m` and variance `m + m²/k`.
 
     Args:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from ..arrays import enforce
+from ..display import arguments
 from ..errors import InputError
 from ..models.initial import _as_amount
 from ..models.labels import labels_of
@@ -50,6 +51,11 @@ class AbstractObservation(eqx.Module):
     groups: dict[str, tuple[str, ...]] | None
     region: Any
     name: str = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        # Of the table, only the first line, which says what it holds.
+        lines = (f"  {name:<12} {text.splitlines()[0]}" for name, text in arguments(self).items())
+        return "\n".join([type(self).__name__, *lines])
 
     def _set(self, reporting: Any, background: Any, noise: Any, groups: Any, region: Any) -> None:
         if not isinstance(noise, Poisson | NegativeBinomial | None):
