@@ -25,13 +25,18 @@ def fingerprint(*problem: Any) -> str:
     return digest.hexdigest()
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is a random key, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def _parts(value: Any, around: tuple[int, ...]) -> Iterator[bytes]:
     if id(value) in around:
         return
     yield type(value).__name__.encode() if not isinstance(value, jax.Array) else b"ndarray"
     if value is None or isinstance(value, _PLAIN):
         yield repr(value).encode()
-    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    elif is_key(value):
         yield np.asarray(jax.random.key_data(value)).tobytes()
     elif isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind != "O":
         yield f"{value.dtype} {value.shape}".encode() + np.asarray(value).tobytes()

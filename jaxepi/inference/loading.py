@@ -130,7 +130,7 @@ def _order(setup: Setup, names: list[str], start: np.ndarray) -> np.ndarray:
     raise InputError(f"its parameters are not those of its model as handed in: {', '.join(differing[:5])}")
 
 
-_log_likelihood = quick_jit(Likelihood.log_likelihood)
+_log_likelihood: Any = quick_jit(Likelihood.log_likelihood)
 
 
 def _check_code(result: FitResult, changed: list[str], path: Path) -> None:

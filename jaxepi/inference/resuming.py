@@ -8,6 +8,7 @@ import numpy as np
 from .checkpoint import Checkpoint
 from .descent import Descent, State
 from .describing import Describer
+from .fingerprint import is_key
 from .rebuilding import Rebuilder
 
 _PART = "fit"
@@ -23,7 +24,7 @@ def fit_checkpoint(folder: Any, descent: Descent) -> Checkpoint:
 def keep(store: Checkpoint, state: State) -> None:
     """Save `state` if that is due, or if it is the last."""
     if store.due() or (store.folder and state.outcome):
-        leaves = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(state)]
+        leaves = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(state)]
         store.save(_PART, {"resolutions": Describer()(state.stage.resolutions), "leaves": leaves})
 
 
@@ -35,11 +36,7 @@ def resumed(store: Checkpoint, descent: Descent) -> State | None:
         descent.blank(descent.setup.first_stage(Rebuilder({})(kept["resolutions"])))
     )
     leaves = [
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else np.asarray(leaf)
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else np.asarray(leaf)
         for like, leaf in zip(blank, kept["leaves"], strict=True)
     ]
     return jax.tree.unflatten(structure, leaves)
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

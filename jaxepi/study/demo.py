@@ -93,7 +93,7 @@ def _beside(heading: str, labels: list[str], data: Any) -> pd.DataFrame:
 
 
 def _picture(result: FitResult, matrix: Any, relapse: Any) -> Any:
-    figure = new_figure(12, 8.8)
+    figure: Any = new_figure(12, 8.8)
     figure.suptitle(
         "Recovering a transmission matrix and a relapse profile from synthetic counts", x=0.01, ha="left"
     )

@@ -81,7 +81,7 @@ def _shown(path: Path) -> str:
 
 def _r0(result: FitResult) -> dict[str, Any]:
     try:
-        found = dict(zip(_ENDS, result.r0(level=LEVEL), strict=True))
+        found: dict[str, Any] = dict(zip(_ENDS, result.r0(level=LEVEL), strict=True))
     except JaxepiError as error:
         return dict.fromkeys(_ENDS, np.nan) | {"note": f"R0 is not known: {error}"}
     if np.isinf(found["estimate"]):

@@ -90,9 +90,9 @@ def test_a_fingerprint_tells_every_difference_that_bears_on_the_answer(monkeypat
 @pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_every_process():
     code = """
-import jaxepi as je, numpyro.distributions as dist
+import numpyro.distributions as dist
 from jaxepi.inference.fingerprint import fingerprint
-print(fingerprint(je.SEIR(je.Free(1.0, prior=dist.LogNormal(0.0, 1.0)), 1, 1), {"a", "b", "c"}, lambda x: x in {"y", "z"}))
+print(fingerprint(dist.LogNormal(0.0, 1.0), {"a", "b", "c"}, lambda x: x in {"y", "z"}))
 """
     first, second = (
         subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed})

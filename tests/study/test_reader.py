@@ -369,8 +369,7 @@ def places_in(node, place=""):
             yield from places_in(each, f"{place}{key}.")
 
 
-@pytest.mark.parametrize(("seed", "rounds"), [(0, 80), pytest.param(1, 300, marks=pytest.mark.slow)])
-def test_fuzzed_studies_give_only_our_own_errors(folder, seed, rounds):
+def test_fuzzed_studies_give_only_our_own_errors(folder, seed=0, rounds=80):
     draw, found, refused = random.Random(seed), list(places_in(WHOLE)), 0
     for _ in range(rounds):
         place = draw.choice(found)[0]

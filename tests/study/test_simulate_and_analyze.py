@@ -1,4 +1,4 @@
-"""`jaxepi simulate` and `jaxepi analyze` on all five systems, against the reference cases and closed forms."""
+"""`jaxepi simulate` and `jaxepi analyze` on all five systems, against reference cases and closed forms."""
 
 import cases
 import numpy as np
@@ -52,7 +52,7 @@ def test_simulate_writes_the_reference_series(tmp_path, capsys, name):
 
 
 def test_simulate_with_dates_and_ages(tmp_path, capsys):
-    """Latent people who enter at a steady 10 a day and stay a Weibull time, with nobody susceptible to them."""
+    """Latent people who enter at a steady 10 a day and stay a Weibull time, and infect nobody."""
     model = {"kind": "SEIR", "transmission": 0, "importation": 1e-8, "recovery": 1}
     model["progression"] = {"kind": "Weibull", "shape": 2, "scale": 4}
     times = {"start": "2024-02-26", "end": "2024-03-11", "step": "week"}
