@@ -29,8 +29,8 @@ from .inference.ensemble import ensemble as ensemble
 from .inference.evidence import Cohort as Cohort
 from .inference.evidence import Surveillance as Surveillance
 from .inference.fit import fit as fit
-from .inference.loading import load as load
 from .inference.forecast import Forecast as Forecast
+from .inference.loading import load as load
 from .inference.log_density import LogDensity as LogDensity
 from .inference.multi_start import Optima as Optima
 from .inference.noise import NegativeBinomial as NegativeBinomial

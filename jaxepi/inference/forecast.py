@@ -168,8 +168,8 @@ def _bent(result: "FitResult", positions: np.ndarray) -> np.ndarray:
             break
     if np.mean(least > len(curvature)) > 0.1:
         warnings.warn(
-            "the likelihood is far from quadratic, so draws from its curvature fit the data poorly and the bands "
-            "may be too wide; give priors, and pass source=result.sample()",
+            "the likelihood is far from quadratic, so draws from its curvature fit the data poorly and the "
+            "bands may be too wide; give priors, and pass source=result.sample()",
             JaxepiWarning,
             stacklevel=5,
         )
@@ -226,13 +226,13 @@ def forecast(
     solved = np.all([np.isfinite(each.log_mean).all((1, 2)) for each in predictions], 0)
     if not solved[0] or solved[1:].mean() < 0.5:
         raise SolveError(
-            f"the forecast could not be solved {'for most draws' if solved[0] else 'at the estimates'}; check "
-            "the what-if values, or fit at a finer resolution or tolerance"
+            f"the forecast could not be solved {'for most draws' if solved[0] else 'at the estimates'}; "
+            "check the what-if values, or fit at a finer resolution or tolerance"
         )
     if not solved.all():
         warnings.warn(
-            f"{np.sum(~solved):,} of {len(positions):,} draws could not be solved and are left out, so the bands "
-            "may be too narrow",
+            f"{np.sum(~solved):,} of {len(positions):,} draws could not be solved and are left out, so the "
+            "bands may be too narrow",
             JaxepiWarning,
             stacklevel=3,
         )

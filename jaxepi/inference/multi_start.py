@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .result import FitResult
 
 MAX_STARTS = 100_000
-_ITERATIONS, _PATIENCE = 200, 15
+_ITERATIONS, _PATIENCE = 300, 24
 _GAIN, _GAIN_IF_STALLED, _SAME, _RIVAL = 1e-4, 1e-2, 0.05, 10.0  # of log-likelihood
 
 
@@ -125,7 +125,8 @@ def _described(first: "FitResult", position: np.ndarray, starts: int, result: An
     if result is not None:  # objectives compare only at one roughness
         likelihood = dataclasses.replace(result._likelihood, roughness=likelihood.roughness)
     here = evaluate(likelihood, position)
-    curvature = Curvature(here.curvature, here.gradient, likelihood.space.bounds)
+    space = likelihood.space
+    curvature = Curvature(here.curvature, here.gradient, space.bounds, position - space.initial)
     errors = np.where(curvature.at_bound == 0, curvature.errors, np.inf)
     return Found(position, float(here.value), float(here.log_likelihood), errors, starts, result)
 
@@ -157,11 +158,13 @@ def _doubts(own: Found, found: list[Found], unfinished: int, starts: int) -> lis
     doubts, best = [], found[0]
     if own.value > best.value + max(_SAME, 2 * rounding(best.value)):
         doubts.append(
-            f"The first fit is not the best: another optimum is better by {own.value - best.value:,.2f}. Use .best."
+            f"The first fit is not the best: another optimum is better by {own.value - best.value:,.2f}. Use "
+            ".best."
         )
     if rivals := sum(each.value < best.value + quantile(0.95) ** 2 / 2 for each in found[1:]):
         doubts.append(
-            f"{rivals + 1} distinct optima fit about equally well, and the intervals of each leave out the others."
+            f"{rivals + 1} distinct optima fit about equally well, and the intervals of each leave out the "
+            "others."
         )
     if best.starts < 2 <= starts:
         doubts.append(

@@ -96,8 +96,9 @@ class Posterior:
         found, count, names = [], len(self._values), np.array(self._names)
         if (apart := self._r_hat >= _MOST_R_HAT).any():
             found.append(
-                f"The chains disagree: R-hat reaches {self._r_hat.max():.3f} and should be below {_MOST_R_HAT}, for "
-                f"{listed(names[apart].tolist())}. Raise warmup and draws, or look for optima with multi_start."
+                f"The chains disagree: R-hat reaches {self._r_hat.max():.3f} and should be below "
+                f"{_MOST_R_HAT}, for {listed(names[apart].tolist())}. Raise warmup and draws, or look for "
+                "optima with multi_start."
             )
         if (few := self._effective < _LEAST_EFFECTIVE).any():
             found.append(
@@ -106,8 +107,9 @@ class Posterior:
             )
         if self.divergences:
             found.append(
-                f"{self.divergences:,} of {count:,} draws diverged, so part of the posterior may be missed. Raise "
-                "target_accept towards 1, or narrow the priors to values at which the model can be solved."
+                f"{self.divergences:,} of {count:,} draws diverged, so part of the posterior may be missed. "
+                "Raise target_accept towards 1, or narrow the priors to values at which the model can be "
+                "solved."
             )
         if (deep := int(np.sum(self.sample_stats["n_steps"].values >= 2**self._max_depth - 1))) > count / 20:
             found.append(
@@ -162,7 +164,7 @@ class Posterior:
         return self.posterior.to_dataframe()
 
     def to_arviz(self) -> Any:
-        """The draws and their statistics as ArviZ takes them: `InferenceData`, or from ArviZ 1 a `DataTree`."""
+        """The draws and their statistics for ArviZ: `InferenceData`, or from ArviZ 1 a `DataTree`."""
         try:
             import arviz
         except ImportError:
@@ -180,7 +182,7 @@ class Posterior:
         )
 
     def __repr__(self) -> str:
-        sizes = self.posterior.sizes
-        head = f"Posterior: {sizes['chain']:,} chains of {sizes['draw']:,} draws, {self.divergences:,} divergences"
+        chains, draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+        head = f"Posterior: {chains:,} chains of {draws:,} draws, {self.divergences:,} diverged"
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=60, index_names=False)
         return "\n".join([head, table, *(f"Warning: {each}" for each in self.warnings)])

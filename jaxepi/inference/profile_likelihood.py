@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _STRIDE = 0.55  # between points, in standard deviations
 _STIFFNESS = 20.0  # over the squared step: the spring gives by a small part of a step
-_MOST_POINTS, _MOST_ITERATIONS, _PATIENCE = 40, 80, 10
+_MOST_POINTS, _MOST_ITERATIONS, _PATIENCE = 40, 100, 16
 _GAIN, _GAIN_IF_STALLED, _BETTER = 1e-3, 2e-2, 0.05  # of log-likelihood
 
 
@@ -100,7 +100,8 @@ def _derived(result: "FitResult", name: str, fn: Any, tree: Any, arguments: tupl
     estimate = delta.of(fn, tree, arguments, 0.95, *limits).estimate
     if np.ndim(estimate) or not limits[0] < estimate < limits[1]:
         raise InputError(
-            f"a profile is of one number strictly between {limits[0]:g} and {limits[1]:g}, but {name} is {estimate}"
+            f"a profile is of one number strictly between {limits[0]:g} and {limits[1]:g}, but {name} is "
+            f"{estimate}"
         )
     bounds = Bounds(*np.asarray(limits, float), abs(estimate) or 1.0)
 
@@ -152,7 +153,7 @@ class Walk:
         if np.abs(position - self.anchor).max() > 0.3:
             self.anchor, stage = position, self.result._optimum.stage
             placed = self.result._setup.likelihood(dataclasses.replace(stage, anchor=position))  # pyright: ignore
-            if resolving.grids_differ(self.likelihood, placed):
+            if resolving.grids_differ(self.likelihood, placed, 0.5):
                 self.likelihood = placed
         return self.likelihood
 
@@ -272,13 +273,14 @@ def profile_likelihood(
     doubts = []
     if lowest[0] < -max(_BETTER, rounding(result.log_likelihood)):
         doubts.append(
-            f"The fit is not the best one: with {lowest[1]} at {lowest[2]:.4g} it is better by {-lowest[0]:.2f}. "
-            "Fit again from there, or use result.multi_start()."
+            f"The fit is not the best one: with {lowest[1]} at {lowest[2]:.4g} it is better by "
+            f"{-lowest[0]:.2f}. Fit again from there, or use result.multi_start()."
         )
     if rough:
         doubts.append(
-            f"The profile of {listed(rough)} could not be followed to its end, so that interval is not reliable: "
-            "where it is open, the model could not be solved further out, and elsewhere it may be too narrow."
+            f"The profile of {listed(rough)} could not be followed to its end, so that interval is not "
+            "reliable: where it is open, the model could not be solved further out, and elsewhere it may be "
+            "too narrow."
         )
     edges.sort(key=lambda position: -np.abs(position - result._optimum.position).max())
     doubts += about_accuracy(result, edges[:2], "at the end of an interval", placed=True)

@@ -31,6 +31,7 @@ class Residuals(NamedTuple):
     title: str
     kind: str  # "counts", "prevalence" or "cohort"
     times: np.ndarray
+    ends: np.ndarray
     labels: tuple[str, ...]
     values: np.ndarray
     counts: np.ndarray
@@ -69,7 +70,8 @@ def _of_cohort(title: str, term: FollowUp, labels: tuple[str, ...], rise: Any, g
     events, mean, risk = (np.add.reduceat(each, firsts) for each in (term.events, expected, term.at_risk))
     values = quantile_residuals(events, events, mean + 1e-30, None, generator)
     times = np.append(0, term.ages)[firsts]
-    return Residuals(title, "cohort", times, labels, np.where(risk > 0, values, np.nan), events, mean, None)
+    ends, values = np.append(times[1:], term.ages[-1]), np.where(risk > 0, values, np.nan)
+    return Residuals(title, "cohort", times, ends, labels, values, events, mean, None)
 
 
 def residuals_of(setup: Setup, predictions: list[Any]) -> list[Residuals]:
@@ -82,7 +84,8 @@ def residuals_of(setup: Setup, predictions: list[Any]) -> list[Residuals]:
         values = np.where(reading.seen, values, np.nan)
         counts = np.where(reading.seen & (reading.lower == reading.upper), reading.lower, np.nan)
         kind = "counts" if isinstance(observation, Counts) else "prevalence"
-        found.append(Residuals(title, kind, observation.table.start, match.labels, values, counts, mean, k))
+        table = observation.table
+        found.append(Residuals(title, kind, table.start, table.end, match.labels, values, counts, mean, k))
     for index, term in enumerate(setup.terms):
         if isinstance(term, FollowUp):
             title = f"{setup.titles[index]}: {term.flow}"
@@ -95,7 +98,9 @@ def labelled(residuals: list[Residuals]) -> "dict[str, xr.DataArray]":
 
     found = {}
     for each in residuals:
-        coords = {"time": each.times, "group": list(each.labels)}
+        coords: dict[str, Any] = {"time": each.times, "group": list(each.labels)}
+        if each.kind == "counts":
+            coords["interval_end"] = "time", each.ends
         found[each.title] = xr.DataArray(each.values, coords, ("time", "group"))
         if each.kind == "cohort":
             found[each.title]["time"].attrs["long_name"] = "Time followed"
@@ -175,7 +180,7 @@ def _pattern(each: Residuals, alarm: float) -> str | None:
 
 
 _CURES = {
-    "counts": "Let something vary in time, such as forcing=Spline(...), or allow for a delay or a background.",
+    "counts": "Let something vary in time, such as forcing=Spline(...), or add a delay or a background.",
     "prevalence": "If these are running totals, fit their increases with Counts; or let a rate vary in time.",
     "cohort": "Give the rate a more flexible profile, or fit the groups apart.",
 }
@@ -204,13 +209,13 @@ def checks(setup: Setup, predictions: list[Any], degrees_of_freedom: float) -> l
             if each.kind == "cohort":
                 cure = "The times may heap on visits, or the rate may need a more flexible profile."
             found["overdispersion"][title] = (
-                f"The residuals of {title} show overdispersion: their variance is {ratio:,.1f} times what the "
-                f"noise allows, so the intervals are too narrow. {cure}"
+                f"The residuals of {title} show overdispersion: their variance is {ratio:,.1f} times what "
+                f"the noise allows, so the intervals are too narrow. {cure}"
             )
         elif not pattern and 2 * special.ndtr(-np.nanmax(np.abs(each.values))) < _FALSE_ALARM / count:
             found["an outlier"][title] = (
-                f"The residuals of {title} show an outlier {_worst(each)}. Check it, and mark it as missing if "
-                "it is a fault of reporting."
+                f"The residuals of {title} show an outlier {_worst(each)}. Check it, and mark it as missing "
+                "if it is a fault of reporting."
             )
     sentences = []
     for flaw, told in found.items():

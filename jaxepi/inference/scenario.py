@@ -58,7 +58,7 @@ def _further(table: Table, limit: Any) -> np.ndarray:
     count = int(np.ceil((limit - last) / step - 1e-9))
     if count > MAX_ROWS:
         raise InputError(f"until={limit} adds {count:,} rows to a table, and the limit is {MAX_ROWS:,}")
-    if marks.dtype.kind == "M" and step >= np.timedelta64(28, "D") and len(set(lengths)) > 1:
+    if marks.dtype.kind == "M" and step >= np.timedelta64(28, "D"):
         dates, months = pd.DatetimeIndex(marks), round(step / np.timedelta64(730, "h"))
         if (ends := dates.is_month_end.all()) or dates.day.nunique() == 1:
             month = pd.offsets.MonthEnd() if ends else pd.DateOffset(months=1)
@@ -96,9 +96,10 @@ def _what_if(model: Any, forcing: Any, overrides: Mapping[str, Any], clock: Cloc
         if callable(value) and not isinstance(value, AbstractProfile | OverTime):
             current = part_of(model, path)
             if not hasattr(resolve(current), "shape"):
+                kind = type(current).__name__
                 raise InputError(
-                    f'overrides["{path}"] is a function, but {path} is a {type(current).__name__} and no array; '
-                    f'name a part of it, as in "relapse.values", or give a new {type(current).__name__}'
+                    f'overrides["{path}"] is a function, but {path} is a {kind} and no array; '
+                    f'name a part of it, as in "relapse.values", or give a new {kind}'
                 )
             value = Derived(value, current)
         changes[path] = value

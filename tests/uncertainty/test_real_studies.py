@@ -1,0 +1,54 @@
+"""The studies in `fitting/`, against published figures and tables made independently."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxepi as je
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")]
+STUDIES = Path(__file__).resolve().parents[2] / "fitting"
+
+
+@pytest.fixture(autouse=True)
+def published(public_data, monkeypatch):
+    monkeypatch.setenv("JAXEPI_DATA", str(public_data / "published"))
+
+
+def main_of(study):
+    return runpy.run_path(str(STUDIES / study / "run.py"))["main"]
+
+
+def test_ebola_gives_the_published_r0():
+    table = main_of("ebola")()
+    np.testing.assert_allclose(table["r0"], [1.51, 2.53, 1.59], atol=0.01)
+    assert set(table["status"]) == {"converged"}
+
+
+def test_vivax_follows_kaplan_and_meier_and_peaks_later_after_chloroquine():
+    pytest.importorskip("rdata")
+    chance, peak = main_of("vivax")()
+    kaplan_meier = [
+        [0.272, 0.463, 0.631, 0.705, 0.785, 0.861],
+        [0.031, 0.085, 0.390, 0.621, 0.774, 0.853],
+        [0.001, 0.002, 0.012, 0.027, 0.054, 0.111],
+    ]
+    np.testing.assert_allclose(chance.loc[["AS", "CHQ", "CHQ/PMQ"]], kaplan_meier, atol=0.03)
+    assert peak["AS"] + 7 < peak["CHQ"] < 66
+
+
+def test_constant_influenza_transmission_is_flagged_and_loses_on_aic():
+    constant, varying = (
+        je.read_study(STUDIES / name / "study.toml").fit() for name in ("flu_germany", "flu_varying")
+    )
+    assert any("residuals of onset show misfit" in each for each in constant.warnings)
+    assert varying.converged and varying.aic < constant.aic - 10
+
+
+def test_three_intervals_for_influenza_r0_agree():
+    table, posterior = main_of("flu_intervals")()
+    ends = table[["lower", "upper"]].to_numpy()
+    assert np.ptp(ends, axis=0).max() < 0.2 * np.diff(ends).min()
+    assert posterior.summary()["r_hat"].max() < 1.01
