@@ -5,7 +5,7 @@ The linear part is solved exactly, so stiff hazards, fine cells and diffusion do
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -61,59 +61,87 @@ def _expm1_twice(matrix: Array, norm: Array) -> tuple[Array, Array]:
     return change, _double(change)
 
 
-class Propagator(eqx.Module):
-    """The matrices of one step length.
+class Propagator(NamedTuple):
+    """The matrices of one step, or of a few in a row.
 
     A step is linear in the state and in three sums of inputs: the first stage's, the two middle stages'
-    and the last stage's. `change` and `counts` act on these four, joined in that order.
+    and the last stage's. `change` and `counts` act on the state joined with each step's sums in turn.
     """
 
     change: Float[Array, "... lane state joined"]
     counts: Float[Array, "... lane counter joined"]
-    reads: Float[Array, "... lane three_reads state"]  # at the step's start, middle and end, without inputs
-    stages: tuple[Array, Array, Array, Array]  # how inputs move the read-outs of the later stages
+    reads: Float[Array, "... lane reads state"]  # at each step's start, middle and end, without inputs
+    stages: tuple[Array, ...]  # how inputs move the read-outs of a step's later stages
+    links: tuple[tuple[Array, ...], ...] = ((),)  # for each step, how each earlier sum moves its read-outs
 
-    def __init__(self, a: Array, b: Array, c: Array, h: Array) -> None:
-        (rows, n), k = a.shape[-2:], b.shape[-1]
-        front = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-        a, b = jnp.broadcast_to(h * a, (*front, rows, n)), jnp.broadcast_to(h * b, (*front, rows, k))
-        # One augmented exponential holds hφ1(hA)B, hφ2(hA)B and hφ3(hA)B beside exp(hA).
-        top = jnp.concatenate([a, b, jnp.zeros((*front, rows, 2 * k))], -1)
-        shift = jnp.broadcast_to(np.eye(3 * k, n + 3 * k, n + k), (*front, 3 * k, n + 3 * k))
-        matrix = jnp.concatenate([top[..., :n, :], shift, top[..., n:, :]], -2)
-        norm = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(a[..., :n, :]), -2)))
-        half, full = _expm1_twice(matrix, norm)
 
-        def split(values: Array) -> list[Array]:
-            return jnp.split(values, [n, n + k, n + 2 * k], -1)
+def exponentiate(a: Array, b: Array, c: Array, h: Array) -> Propagator:
+    (rows, n), k = a.shape[-2:], b.shape[-1]
+    front = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    a, b = jnp.broadcast_to(h * a, (*front, rows, n)), jnp.broadcast_to(h * b, (*front, rows, k))
+    # One augmented exponential holds hφ1(hA)B, hφ2(hA)B and hφ3(hA)B beside exp(hA).
+    top = jnp.concatenate([a, b, jnp.zeros((*front, rows, 2 * k))], -1)
+    shift = jnp.broadcast_to(np.eye(3 * k, n + 3 * k, n + k), (*front, 3 * k, n + 3 * k))
+    matrix = jnp.concatenate([top[..., :n, :], shift, top[..., n:, :]], -2)
+    norm = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(a[..., :n, :]), -2)))
+    half, full = _expm1_twice(matrix, norm)
 
-        middle, end = split(_times(c, half)), split(_times(c, full))
-        self.reads = jnp.concatenate(jnp.broadcast_arrays(c, c + middle[0], c + end[0]), -2)
-        self.stages = (middle[1], 4 * middle[2], end[1], 2 * end[2])
-        change, phi1, phi2, phi3 = split(full)
-        weights = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
-        joined = jnp.concatenate([change, *weights], -1)
-        self.change, self.counts = joined[..., :n, :], joined[..., n + 3 * k :, :]
+    def split(values: Array) -> list[Array]:
+        return jnp.split(values, [n, n + k, n + 2 * k], -1)
+
+    middle, end = split(_times(c, half)), split(_times(c, full))
+    reads = jnp.concatenate(jnp.broadcast_arrays(c, c + middle[0], c + end[0]), -2)
+    stages = (middle[1], 4 * middle[2], end[1], 2 * end[2])
+    change, phi1, phi2, phi3 = split(full)
+    weights = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+    joined = jnp.concatenate([change, *weights], -1)
+    return Propagator(joined[..., :n, :], joined[..., n + 3 * k :, :], reads, stages)
+
+
+def in_a_row(one: Propagator, count: int) -> Propagator:
+    """`count` steps as one. The state is then multiplied once, and only the few read-outs go step by step."""
+    (n, width), counters = one.change.shape[-2:], one.counts.shape[-2]
+    inputs = width - n
+
+    def widened(matrix: Array, step: int) -> Array:
+        gaps = (jnp.zeros((*matrix.shape[:-1], inputs * steps)) for steps in (step, count - 1 - step))
+        return jnp.concatenate([matrix[..., :n], next(gaps), matrix[..., n:], next(gaps)], -1)
+
+    reads = jnp.broadcast_to(one.reads, (*one.change.shape[:-2], *one.reads.shape[-2:]))
+    reads = jnp.concatenate([reads, jnp.zeros((*reads.shape[:-1], inputs))], -1)
+    rows = jnp.concatenate([one.change, one.counts, reads], -2)
+    total, reads, links = widened(rows[..., : n + counters, :], 0), [reads[..., :n]], [()]
+    for step in range(1, count):
+        own = widened(rows, step) + _times(rows[..., :n], total)
+        total, later = total + own[..., : n + counters, :], own[..., n + counters :, :]
+        reads.append(later[..., :n])
+        links.append(tuple(jnp.split(later[..., n : n + step * inputs], 3 * step, -1)))
+    return Propagator(
+        total[..., :n, :], total[..., n:, :], jnp.concatenate(reads, -2), one.stages, tuple(links)
+    )
 
 
 def stage_inputs(
-    stages: tuple[Array, ...], reads: Array, inputs: Callable[[int, Array], Array]
-) -> tuple[tuple[Array, Array, Array], tuple[Array, ...]]:
-    """The three sums of inputs of one step, and the read-outs of its four stages.
+    propagator: Propagator, reads: Array, inputs: Callable[[int, Array], Array]
+) -> tuple[list[Array], list[Array]]:
+    """The three sums of inputs of each step, and the read-outs of its four stages.
 
     Args:
-        reads: `Propagator.reads` times the state.
-        inputs: `u` from the stage's number and its read-outs. The stages are at 0, ½, ½ and 1.
+        reads: `propagator.reads` times the state.
+        inputs: `u` from a stage's number and its read-outs. A step's stages are at 0, ½, ½ and 1.
     """
-    z1, middle, end = jnp.split(reads, 3, -1)
-    a21, a32, a41, a43 = stages
-    u1 = inputs(0, z1)
-    z2 = middle + apply(a21, u1)
-    u2 = inputs(1, z2)
-    z3 = z2 + apply(a32, u2 - u1)
-    u3 = inputs(2, z3)
-    z4 = end + apply(a41, u1) + apply(a43, u3 - u1)
-    return (u1, u2 + u3, inputs(3, z4)), (z1, z2, z3, z4)
+    (a21, a32, a41, a43), sums, seen = propagator.stages, [], []
+    for links, free in zip(propagator.links, jnp.split(reads, len(propagator.links), -1), strict=True):
+        z1, middle, end = jnp.split(sum(map(apply, links, sums), free), 3, -1)
+        u1 = inputs(len(seen), z1)
+        z2 = middle + apply(a21, u1)
+        u2 = inputs(len(seen) + 1, z2)
+        z3 = z2 + apply(a32, u2 - u1)
+        u3 = inputs(len(seen) + 2, z3)
+        z4 = end + apply(a41, u1) + apply(a43, u3 - u1)
+        sums += [u1, u2 + u3, inputs(len(seen) + 3, z4)]
+        seen += [z1, z2, z3, z4]
+    return sums, seen
 
 
 class Semilinear(eqx.Module):
@@ -147,7 +175,7 @@ class Krogstad(diffrax.AbstractSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> tuple[Array, Propagator]:
         field, h = getattr(terms, "term", terms).vector_field, jnp.asarray(t1 - t0)
-        return h, Propagator(field.a, field.b, field.c, h)
+        return h, exponentiate(field.a, field.b, field.c, h)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
@@ -160,7 +188,7 @@ class Krogstad(diffrax.AbstractSolver):
         def inputs(stage: int, reads: Array) -> Array:
             return field.inputs(t0 + h * (0, 0.5, 0.5, 1)[stage], reads)
 
-        sums, _ = stage_inputs(propagator.stages, apply(propagator.reads, x), inputs)
+        sums, _ = stage_inputs(propagator, apply(propagator.reads, x), inputs)
         matrix = jnp.concatenate([propagator.change, propagator.counts], -2)
         y1 = y0 + apply(matrix, jnp.concatenate([x, *sums], -1))
         return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful

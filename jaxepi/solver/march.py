@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .exponential import Propagator, apply, stage_inputs
+from .exponential import Propagator, apply, in_a_row, stage_inputs
 from .inputs import Table
 
 _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
+_ROW = 4  # up to this many steps of few inputs are taken as one; more would take too long to compile
 _SMALL = 2**22  # up to this many numbers, keeping every step's outputs is quicker than nesting two loops
 
 
@@ -35,8 +36,9 @@ def _pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
 
 
-def _stage(table: Table, stage: int) -> Table:
-    return jax.tree.map(lambda leaf: leaf[_STAGE_TIMES[stage]], table)
+def _stage(table: Table, stage: int, axis: int = 0) -> Table:
+    at = 3 * (stage // 4) + _STAGE_TIMES[stage % 4]
+    return jax.tree.map(lambda leaf: jax.lax.index_in_dim(leaf, at, axis, keepdims=False), table)
 
 
 def _flat(tree: Any) -> Any:
@@ -67,15 +69,15 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any, Table, Arr
     fused = change.shape[-3] == reads.shape[-3]
     matrix = jnp.concatenate([rows[..., :n], reads], -2) if fused else rows[..., :n]
     # Transposed here, the matrix need not be repacked in every step.
-    parts = jnp.swapaxes(matrix, -1, -2), None if fused else reads, course.propagators.stages
-    parts = (*parts, jnp.split(rows[..., n:], 3, -1))
+    parts = jnp.swapaxes(matrix, -1, -2), course.propagators
+    parts = (*parts, jnp.split(rows[..., n:], 3 * len(course.propagators.links), -1))
     single = _pick(parts, 0) if len(change) == 1 else None
 
     def step(kind: Any, table: Table, x: Array) -> tuple[Array, Array]:
-        matrix, reads, stages, weights = single or _pick(parts, kind)
+        matrix, propagator, weights = single or _pick(parts, kind)
         free = apply(matrix, x, transposed=True)
-        reads = free[..., size:] if fused else apply(reads, x)
-        sums, _ = stage_inputs(stages, reads, _staged(course, table))
+        reads = free[..., size:] if fused else apply(propagator.reads, x)
+        sums, _ = stage_inputs(propagator, reads, _staged(course, table))
         after = sum(map(apply, weights, sums), free[..., :size])
         seen = jnp.concatenate([x, *sums], -1) if outputs is None else after[..., n:]
         return after[..., :n] if kept else x + after[..., :n], seen
@@ -145,7 +147,7 @@ def _march_jvp(primals: Any, tangents: Any, *, steps: int) -> tuple[Any, Any]:
     def each_alone(course: Course) -> tuple[tuple[Array, Array], Any]:
         def one(propagator: Propagator, table: Table, cause: Array) -> Any:
             free = apply(propagator.reads, cause[..., :n])
-            sums, reads = stage_inputs(propagator.stages, free, _staged(course, table))
+            sums, reads = stage_inputs(propagator, free, _staged(course, table))
             return (apply(propagator.change, cause), jnp.concatenate(sums, -1)), reads
 
         return _per_step(course, one, course.propagators, _flat(course.table), causes)
@@ -153,7 +155,7 @@ def _march_jvp(primals: Any, tangents: Any, *, steps: int) -> tuple[Any, Any]:
     moving = jax.tree.map(lambda dot: dot is not None, course_dot, is_leaf=lambda dot: dot is None)
     varied, held = eqx.partition(course, moving, is_leaf=lambda leaf: leaf is None)
     _, pushes, reads = jax.jvp(lambda v: each_alone(eqx.combine(v, held)), (varied,), (course_dot,), True)
-    rows = [jax.tree.map(lambda leaf, at=at: leaf[:, at], _flat(course.table)) for at in _STAGE_TIMES]
+    rows = [_stage(_flat(course.table), stage, 1) for stage in range(len(reads))]
 
     # This step is laid out for its transpose to be one product and a few small sums.
     change = course.propagators.change
@@ -167,9 +169,9 @@ def _march_jvp(primals: Any, tangents: Any, *, steps: int) -> tuple[Any, Any]:
             return jax.jvp(functools.partial(course.inputs, rows[stage]), (at[stage],), (dz,))[1]
 
         propagator, matrix = single or _pick(parts, kind)
-        few = propagator.reads.shape[-2] <= 8
+        few = propagator.reads.shape[-2] <= 24
         reads = jnp.sum(propagator.reads * dx[..., None, :], -1) if few else apply(propagator.reads, dx)
-        sums, _ = stage_inputs(propagator.stages, reads, linearised)
+        sums, _ = stage_inputs(propagator, reads, linearised)
         cause = jnp.concatenate([dx, jnp.concatenate(sums, -1) + inputs_push], -1)
         return apply(matrix, cause) + state_push, cause
 
@@ -194,6 +196,9 @@ def march(course: Course, start: Array, steps: Array | int, totals: np.ndarray) 
 
     `steps` may be traced, at most the table's room; there is then no reverse derivative.
     """
+    if isinstance(steps, int) and 1 < steps <= _ROW and 0 < course.propagators.stages[0].shape[-1] <= 2:
+        table = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 1, 3)[:, None], course.table)
+        course, steps = course._replace(propagators=in_a_row(course.propagators, steps), table=table), 1
     change, counts = course.propagators.change, course.propagators.counts
     people = jnp.matmul(totals, change, precision="highest") + totals @ _unchanged(change)
     outputs = jnp.concatenate([people, counts], -2)

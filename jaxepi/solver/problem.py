@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..models.network import Network
 from ..models.start import AbstractStart, Spread
 from .blocks import to_lanes
-from .exponential import Propagator, apply
+from .exponential import Propagator, apply, exponentiate
 from .inputs import Inputs
 from .march import Course
 from .plan import Plan, cohort_ages, full_schedule, make_grids
@@ -69,7 +69,7 @@ class Problem:
         system, lengths = self.system, jnp.asarray(self.schedule.lengths) / self.steps
 
         def one(case: tuple[Array, Array]) -> Propagator:
-            return Propagator(self.linear(case[1]), system.b, system.c, case[0])
+            return exponentiate(self.linear(case[1]), system.b, system.c, case[0])
 
         if len(lengths) == 1 and not self.space.shape:
             return jax.tree.map(lambda leaf: leaf[None], one((lengths[0], jnp.zeros(()))))

@@ -93,6 +93,14 @@ def test_derivatives_in_spline_decay_partial_function_and_an_age_density():
     )
 
 
+def test_derivatives_where_a_few_steps_are_taken_as_one():
+    def build(p):
+        return je.SEIR(p["beta"], p["onset"], 0.25, forcing=je.Decay(*p["decay"])), START
+
+    values = {"beta": BETA, "onset": 0.3, "decay": [1.0, 0.5, 30.0]}
+    assert_derivatives(build, values, np.array([0, 4, 9, 13, 18.0]), je.Resolution(steps=3))
+
+
 SPECIAL = {
     "sveir": lambda m: (m.coverage, m.waning, m.leak, m.transmission),
     "delayed": lambda m: (m.delay, m.susceptible_response, m.infectious_response),

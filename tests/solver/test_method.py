@@ -9,7 +9,7 @@ from odes import BETA, INFECTIOUS, SUSCEPTIBLE, TIMES, gap, staged_seir
 from scipy.linalg import expm
 
 import jaxepi as je
-from jaxepi.solver.exponential import Krogstad, Propagator, Semilinear
+from jaxepi.solver.exponential import Krogstad, Semilinear, exponentiate
 
 START = je.Initial(S=SUSCEPTIBLE, I=INFECTIOUS)
 
@@ -93,7 +93,7 @@ def test_diffrax_can_drive_the_exponential_solver():
 @pytest.mark.parametrize("stiffness", [1.0, 1e3, 1e8])
 def test_the_propagator_is_the_matrix_exponential_at_any_stiffness(stiffness):
     a = np.array([[-stiffness, 0.5, 0], [stiffness, -1.5, 0], [0, 1, -1e-6]])
-    propagator = Propagator(a[None], np.ones((1, 3, 1)), np.ones((1, 1, 3)), 2.0)
+    propagator = exponentiate(a[None], np.ones((1, 3, 1)), np.ones((1, 1, 3)), 2.0)
     np.testing.assert_allclose(propagator.change[0, :, :3] + np.eye(3), expm(2 * a), atol=1e-7)
 
 

@@ -62,8 +62,11 @@ def test_importation_births_recovery_and_each_entry_of_transmission_can_vary_in_
 
 
 def test_forcing_per_group_acts_on_the_group_that_is_infected():
-    run = je.simulate(je.SEIR(BETA, 0.3, 0.25, forcing=je.Decay([1, 0.2], [0.5, 0.2], 30)), START, TIMES)
-    assert gap(run, expected(TIMES, lambda t: np.array([[0.5 + 0.5 * np.exp(-t / 30)], [0.2]]))) < 1e-4
+    model = je.SEIR(BETA, 0.3, 0.25, forcing=je.Decay([1, 0.2], [0.5, 0.2], 30))
+    run = je.simulate(model, START, TIMES)
+    wanted = expected(TIMES, lambda t: np.array([[0.5 + 0.5 * np.exp(-t / 30)], [0.2]]))
+    assert gap(run, wanted) < 1e-4
+    assert gap(je.simulate(model, START, TIMES, resolution=je.Resolution(steps=4)), wanted) < 1e-4
 
 
 def test_a_rate_of_time_takes_from_every_age_and_from_cohorts():
