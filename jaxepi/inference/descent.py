@@ -231,30 +231,31 @@ class Descent:
         if (weights := self._weights(state)) is not None:
             reweighed = dataclasses.replace(stage, roughness=weights)
             return self._restarted(state._replace(reweighings=state.reweighings + 1), reweighed)
-        if (moved := self._with_new_grids(stage, position, 0.5)) is not None:
+        if ending == RUNNING and (moved := self._with_new_grids(stage, position, 0.5)) is not None:
             return self._restarted(state, moved)
         if ending != RUNNING and (escape := self._escape(state)) is not None:
             return self._restarted(state, stage, escape)
-        if self.settings.resolution is not None or not self.setup.outbreaks:
-            return state._replace(outcome=np.asarray(ending))
 
-        errors = resolving.errors(self.setup, stage, position, self._solutions(stage, position))
-        worst, tolerance = max(errors.values()), self.settings.tolerance
+        errors, tolerance = {}, self.settings.tolerance
+        if self.settings.resolution is None:
+            errors = resolving.errors(self.setup, stage, position, self._solutions(stage, position))
+        worst = max(errors.values(), default=np.nan)
+        again = state._replace(refinements=state.refinements + 1)
+        # New grids shift the optimum a little, which could go on for ever, so at the end they get one try.
+        doubtful = ending != RUNNING and not state.refinements and not worst <= tolerance
+        if doubtful and (moved := self._with_new_grids(stage, position, 0.02)) is not None:
+            return self._restarted(again, moved)
         hopeful = np.isinf(worst) or not worst > 0.8 * state.error
         missed = worst > (max(tolerance, _ERROR_ON_THE_WAY) if ending == RUNNING else tolerance)
-        if missed and (moved := self._with_new_grids(stage, position, 0.02)) is not None:
-            return self._restarted(state, moved)
-        if ending != RUNNING:
-            state = state._replace(error=np.asarray(worst))
+        error = state.error if ending == RUNNING else np.asarray(worst)
         if missed and hopeful and state.refinements < _MOST_REFINEMENTS:
             finer = resolving.refined(self.setup, stage, position, errors, tolerance)
             if np.isfinite(self.evaluation(finer, position).value):
-                return self._restarted(state._replace(refinements=state.refinements + 1), finer)
-        return state._replace(outcome=np.asarray(ending))
+                return self._restarted(again._replace(error=error), finer)
+        return state._replace(outcome=np.asarray(ending), error=error)
 
     def _with_new_grids(self, stage: Stage, position: np.ndarray, share: float) -> Stage | None:
         """The stage with its grids placed for `position`, if an edge then moves by this share of a cell."""
-        # New grids shift the optimum a little, which must not go on for ever.
         if np.abs(position - stage.anchor).max() < 0.05:
             return None
         moved = dataclasses.replace(stage, anchor=position)

@@ -13,7 +13,7 @@ from ..errors import JaxepiWarning, SolveError
 from ..models.network import Network
 from ..solver.accuracy import distance, series_of
 from ..solver.diagnosis import explain, units_hint
-from ..solver.resolution import MAX_CELLS, MAX_POINTS, MAX_STEPS, Resolution, space_of
+from ..solver.resolution import MAX_CELLS, MAX_POINTS, Resolution, space_of
 from ..solver.search import finer_series, refine
 from ..solver.simulate import choose
 from ..solver.solve import Solution
@@ -94,8 +94,10 @@ def refined(
         if missed[worst] <= tolerance or old is None:
             continue
         points = None if old.points is None else MAX_POINTS
-        most = Resolution(old.degree, dict.fromkeys(old.cells, MAX_CELLS), MAX_STEPS, points)
         model, start, times = setup.terms[worst].problem(setup.space.constrain(position))
+        # An optimiser that runs off to absurd rates must not make each of its iterations take minutes.
+        steps = max(old.steps, 64, _ABSURD_STEPS // len(times))
+        most = Resolution(old.degree, dict.fromkeys(old.cells, MAX_CELLS), steps, points)
         new = _finest([old, refine(model, start, times, 0.8 * tolerance, old, most).resolution])
         if new == old:  # so the fault lies with how a free start or a moving break cuts up time
             new = Resolution(old.degree, old.cells, math.ceil(1.5 * old.steps), old.points, old.graded)

@@ -169,3 +169,14 @@ def test_a_reciprocal_matrix_and_a_reporting_delay_are_recovered():
     entries = {"transmission.matrix[child, adult]": 3, "transmission.matrix[adult, adult]": 5}
     assert holds(result, entries | {"delay.scale": 6})
     np.testing.assert_allclose(result.model.transmission.matrix, CONTACTS, 0.05)
+
+
+@pytest.mark.slow
+def test_the_day_of_a_change_is_recovered_in_a_run_that_is_continued():
+    means = outbreaks.onsets(first=-14, forcing=lambda t: 1 if t < 30.5 else 0.6)
+    before = je.simulate(seir(), START, [-14, 0], resolution=je.Resolution(steps=16))
+    model = seir(forcing=je.Piecewise(je.Free([20.0]), [1, je.Free(0.9)]))
+    result = quiet_fit(
+        model, je.Surveillance(before, je.Counts("onset", frame(poisson(means)))), resolution=STEPS
+    )
+    assert holds(result, {"forcing.breaks[0]": 30.5, "forcing.values[1]": 0.6}) and not result.notes
