@@ -180,7 +180,8 @@ def _pattern(each: Residuals, alarm: float) -> str | None:
 
 
 _CURES = {
-    "counts": "Let something vary in time, such as forcing=Spline(...), or add a delay or a background.",
+    "counts": "Let something vary in time, such as forcing=Spline(...), or add a delay or a background. "
+    "If the optimum may be a local one, try result.multi_start().",
     "prevalence": "If these are running totals, fit their increases with Counts; or let a rate vary in time.",
     "cohort": "Give the rate a more flexible profile, or fit the groups apart.",
 }
