@@ -133,7 +133,8 @@ DRAWS = [
 
 def solved(model, start):
     points = 6 if isinstance(model, je.DiffusiveSEIR) else None
-    return je.simulate(model, start, TIMES, resolution=je.Resolution(3, 10, 128, points))
+    cells = 20 if isinstance(model, je.SEIR) else 10
+    return je.simulate(model, start, TIMES, resolution=je.Resolution(3, cells, 128, points))
 
 
 def uniform(seed):
@@ -194,3 +195,10 @@ def test_a_component_that_is_fed_has_a_functional_that_falls_once_upstream_has_s
     assert (np.diff(values[:, 1:], axis=0) < 1e-6 * values[0, 1:]).all()
     assert (values[0, 1:] > 1).all()
     assert (values[-1, 1:] < 1e-6).all()
+
+
+@pytest.mark.parametrize("system", ["delayed", pytest.param("sveir", marks=pytest.mark.slow)])
+def test_the_effective_number_settles_at_one_or_at_r0_if_that_is_less(system):
+    for target in (0.6, 3):
+        model, start = SYSTEMS[system](uniform(3), "full", target)
+        assert je.effective_r(model, solved(model, start))[-1] == pytest.approx(min(target, 1), rel=1e-3)
