@@ -58,16 +58,20 @@ def _running_sum(values: Array, *, reverse: bool = False) -> Array:
 
 
 def _occupancy(ages: Array, hazard: Array, density: AlongAge | None) -> Array:
-    """About the share of newcomers, or of those there at the start, who are ever at each age."""
+    """About the share of newcomers, plus that of those there at the start, who pass each age."""
     if density is None:
         return jnp.exp(-hazard[:-1])
     people = jnp.abs(density((ages[:-1] + ages[1:]) / 2))
     people = people.reshape(len(people), -1, people.shape[-1])[:, 0]
     if ages.shape[1] == 1:
         people = jnp.sum(people, 1, keepdims=True)
-    older = _running_sum(people * jnp.diff(ages, axis=0), reverse=True)
-    carried = jnp.log(divide(older, older[0]) + 1e-30) + hazard[:-1]
-    return jnp.exp(jnp.maximum(jax.lax.cummax(carried, axis=0), 0) - hazard[:-1])
+    people, rises = people * jnp.diff(ages, axis=0), jnp.maximum(jnp.diff(hazard, axis=0), 0)
+    joining = divide(people, jnp.sum(people, 0)) / (1 + rises)  # the part that outlasts its own probe
+
+    def onward(passing: Array, probe: tuple[Array, Array]) -> tuple[Array, Array]:
+        return passing * probe[0] + probe[1], passing
+
+    return jax.lax.scan(onward, jnp.ones(ages.shape[1]), (jnp.exp(-rises), joining))[1]
 
 
 def place(
@@ -117,7 +121,8 @@ def place(
     remaining = _running_sum(jnp.sqrt(squares * ages[:-1] ** 2 + tiny), reverse=True)
     # A profile that is flat for now, as at the start of a fit, needs cells for its derivatives.
     wary = jnp.where(flat < np.inf, ages[:-1] < flat * (1 - 1e-5), jnp.exp(-remaining[0] / 0.02))
-    remaining = jnp.log(remaining + 0.1 * wary * occupancy)
+    onward = occupancy if density is None else jax.lax.cummax(occupancy, axis=0, reverse=True)
+    remaining = jnp.log(remaining + 0.1 * wary * onward)
 
     threshold = np.log(0.025) - (degree + 2) * jnp.log(jnp.asarray(cells + 1, spans.dtype))
     threshold = jnp.maximum(threshold, -25.0)

@@ -133,8 +133,7 @@ DRAWS = [
 
 def solved(model, start):
     points = 6 if isinstance(model, je.DiffusiveSEIR) else None
-    cells = 20 if isinstance(model, je.SEIR) else 10
-    return je.simulate(model, start, TIMES, resolution=je.Resolution(3, cells, 128, points))
+    return je.simulate(model, start, TIMES, resolution=je.Resolution(3, 10, 128, points))
 
 
 def uniform(seed):
