@@ -1,10 +1,11 @@
 """Quantile residuals, and the checks on them that warn of misfit and overdispersion.
 
 A residual is the normal quantile of a count's place in its fitted distribution. Within the step that a
-whole number (or a range) takes in the distribution function the place is drawn at random, from a fixed seed,
+whole number (or a range) takes in the distribution function the place is drawn at random, seeded by the data,
 so under a true model residuals are standard normal however small the counts are (Dunn and Smyth, 1996).
 """
 
+import zlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -75,7 +76,9 @@ def _of_cohort(title: str, term: FollowUp, labels: tuple[str, ...], rise: Any, g
 
 
 def residuals_of(setup: Setup, predictions: list[Any]) -> list[Residuals]:
-    generator, found = np.random.default_rng(1996), []
+    # One seed for all data would give every long run of zeros the same pattern, and so the same false alarm.
+    seed = [zlib.crc32(np.nan_to_num(match.reading.lower).tobytes()) for *_, match in setup.observed()]
+    generator, found = np.random.default_rng([1996, *seed]), []
     each = [prediction for index in setup.outbreaks for prediction in predictions[index]]
     for (title, _, observation, match), prediction in zip(setup.observed(), each, strict=True):
         reading, mean = match.reading, np.exp(prediction.log_mean)
