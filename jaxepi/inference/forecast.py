@@ -110,7 +110,7 @@ class Forecast(Mapping[str, xr.Dataset]):
         return {title: data.drop_vars("members") for title, data in self.items()}
 
     def __repr__(self) -> str:
-        shown = self.to_pandas()[["expected", "lower", "upper", "observed"]]
+        shown = self.to_pandas().reindex(columns=["expected", "lower", "upper", "observed"])
         return f"Forecast with {self._level:.0%} prediction bands\n" + shown.to_string(
             max_rows=12, float_format="{:.1f}".format
         )

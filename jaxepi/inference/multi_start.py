@@ -95,7 +95,7 @@ class Optima(Sequence["FitResult"]):
 
 def _descend(start: Any, likelihood: Likelihood, safe: Any) -> tuple[Any, Any, Any]:
     """The best position that Fisher scoring finds, its objective, and whether it is an optimum."""
-    optimiser = fisher_scoring()
+    optimiser: Any = fisher_scoring()
 
     def going(loop: Any) -> Any:
         _, state, count, idle, gain = loop

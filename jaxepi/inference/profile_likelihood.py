@@ -103,7 +103,7 @@ def _derived(result: "FitResult", name: str, fn: Any, tree: Any, arguments: tupl
             f"a profile is of one number strictly between {limits[0]:g} and {limits[1]:g}, but {name} is "
             f"{estimate}"
         )
-    bounds = Bounds(*np.asarray(limits, float), abs(estimate) or 1.0)
+    bounds = Bounds(np.float64(limits[0]), np.float64(limits[1]), abs(estimate) or 1.0)
 
     def at(position: np.ndarray) -> tuple[float, np.ndarray]:
         try:

@@ -101,7 +101,8 @@ def _first_chains(result: "FitResult", covariance: np.ndarray, count: int, seed:
             offset = offset / 2
         # With a prior on every entry, the fit's objective is minus the log-density.
         starts.append((centre + offset, here.value, here.gradient))
-    chains = Chain(*map(np.array, zip(*starts, strict=True)), None, None, np.zeros((count, 2), np.uint32))
+    positions, energies, gradients = map(np.array, zip(*starts, strict=True))
+    chains = Chain(positions, energies, gradients, None, None, np.zeros((count, 2), np.uint32))
     return _restarted(chains, np.full(count, np.log(0.5 * len(centre) ** -0.25)))
 
 
