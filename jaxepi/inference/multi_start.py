@@ -202,6 +202,7 @@ def multi_start(first: "FitResult", starts: Any, spread: Any, key: Any, progress
     for index, each in enumerate(found):
         if each.result is None and each.value < found[0].value + _RIVAL:
             result = _polished(first, each.position)
+            result._seed = seed_of(key)
             if result._optimum.stage is not None:
                 found[index] = _described(first, result._optimum.position, each.starts, result)
     found = _merged(sorted(found, key=lambda each: each.result is not first))
