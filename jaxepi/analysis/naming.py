@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from ..errors import InputError, unknown
+from ..models.axes import Axes, axis_labels, field_axes, indexed
 from ..models.network import Network
 from ..parameters import Free
 from ..profiles.base import AbstractProfile
@@ -49,9 +50,9 @@ def numbers(model: Any, network: Network) -> list[Number]:
         name, index, axes = _place(model, path, network, value.ndim)
         if _is_free(leaf) and leaf.name is not None:
             name, index = leaf.name, ()
-        labels = [_labels(axes, axis, size) for axis, size in enumerate(value.shape)]
-        entries = tuple(_indexed(name, (*index, *each)) for each in itertools.product(*labels))
-        name = _indexed(name, index)
+        labels = [axis_labels(axes, axis, size) for axis, size in enumerate(value.shape)]
+        entries = tuple(indexed(name, (*index, *each)) for each in itertools.product(*labels))
+        name = indexed(name, index)
         found[name] = Number(name, entries, (*(found[name].positions if name in found else ()), position))
     return list(found.values())
 
@@ -71,21 +72,13 @@ def find(name: Any, known: list[Number], title: str) -> tuple[Number, int | None
     raise unknown("parameter", name, inside or [number.name for number in known if number.entries], title)
 
 
-def _indexed(name: str, labels: tuple[str, ...]) -> str:
-    return f"{name}[{', '.join(labels)}]" if labels else name
-
-
-def _labels(axes: list[tuple[str, ...]], axis: int, size: int) -> tuple[str, ...]:
-    return axes[axis] if axis < len(axes) and len(axes[axis]) == size else tuple(map(str, range(size)))
-
-
-def _place(model: Any, path: tuple, network: Network, ndim: int) -> tuple[str, tuple[str, ...], list]:
+def _place(model: Any, path: tuple, network: Network, ndim: int) -> tuple[str, tuple[str, ...], Axes]:
     """The name at the end of a path, the labels of the lists around it, and those of its own axes."""
-    name, index, node, axes, last = "", (), model, _axes(network, path[0].name), ""
+    name, index, node, axes, last = "", (), model, field_axes(network, path[0].name), ""
     for key in path:
         if isinstance(key, jax.tree_util.SequenceKey):
             over_groups = last == "entries"
-            index = (*index, _labels(axes if over_groups else [], 0, len(node))[key.idx])
+            index = (*index, axis_labels(axes if over_groups else (), 0, len(node))[key.idx])
             node, axes = node[key.idx], axes[over_groups:]
             continue
         is_field = isinstance(key, jax.tree_util.GetAttrKey)
@@ -93,22 +86,8 @@ def _place(model: Any, path: tuple, network: Network, ndim: int) -> tuple[str, t
         if isinstance(node, AbstractProfile) and last in node._lists:
             axes = axes[: ndim - 1]
         if last != "entries" and not isinstance(node, OverTime | Constant):
-            name, index = f"{_indexed(name, index)}.{last}".removeprefix("."), ()
+            name, index = f"{indexed(name, index)}.{last}".removeprefix("."), ()
         node = getattr(node, last) if is_field else node[key.key] if isinstance(node, dict) else None
         if node is None:
             break
     return name, index, axes
-
-
-def _axes(network: Network, field: str) -> list[tuple[str, ...]]:
-    """The groups of the flow that uses a field."""
-    for name, flow in network.flows.items():
-        home, by = network.home(name), getattr(flow, "by", ("",))[0]
-        uses = {"rate": [home], "susceptibility": [home], "allocation": [home, flow._target]}
-        uses |= {"transmission": [home, by], "delay": [home, by], "infectivity": [by]}
-        for role, compartments in uses.items():
-            used = getattr(flow, role, None)
-            values = used if isinstance(used, tuple) else (used,)
-            if any(value is not None and network.name_of(value, "") == field for value in values):
-                return [network.labels[c] for c in compartments]
-    return [network.labels[network.susceptible]] * 2

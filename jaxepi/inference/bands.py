@@ -13,13 +13,14 @@ from ..analysis.reproduction import r0
 from ..arrays import NON_NEGATIVE, enforce, float_type
 from ..compiling import quick_jit
 from ..errors import InputError
+from ..models.axes import field_axes
+from ..models.network import network_of
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, as_dates, holds_dates
 from ..profiles.rates import OverTime
 from .curvature import Curvature, around
 from .evidence import part_of
 from .parameter_space import ParameterSpace, entries_of, substitute
-from .places import field_axes, network_of
 
 
 class Estimate(NamedTuple):

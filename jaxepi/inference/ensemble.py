@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError, JaxepiWarning, unknown
+from ..models.axes import indexed
 from ..models.base import AbstractModel
 from ..solver.resolution import Resolution
 from . import draws as drawing
 from . import sources
 from .members import Members, Outcome
-from .places import indexed
 from .quantiles import Columns, check_room
 from .telling import OK, STATES
 

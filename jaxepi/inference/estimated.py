@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..compiling import quick_jit
 from ..errors import InputError
+from ..models.axes import field_axes
 from ..models.base import AbstractModel
 from ..models.contacts import Contacts
 from ..models.network import Network
@@ -21,7 +22,6 @@ from ..profiles.rates import OverTime
 from .evidence import part_of
 from .follow_up import FollowUp
 from .parameter_space import entries_of, is_slot, substitute
-from .places import field_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

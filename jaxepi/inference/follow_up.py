@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError, unknown
-from ..models.network import Network
+from ..models.network import Network, network_of
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, on_clock
 from ..profiles.rates import rate_shape
 from .evidence import Cohort
 from .noise import negligible
 from .parameter_space import substitute
-from .places import network_of
 
 _TINY = 1e-30
 _EXTRA_AGES = 64  # so that a profile's shape between far-apart events counts in the information

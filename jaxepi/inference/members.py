@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ..arrays import float_type, is_traced
 from ..compiling import in_transformation
 from ..errors import InputError, JaxepiError, JaxepiWarning, SolveError
-from ..models.network import Network
+from ..models.network import Network, network_of
 from ..profiles.clock import Clock
 from ..solver.plan import Plan, breaks_in_time, make_plan
 from ..solver.resolution import Resolution, cells_of, space_of
@@ -29,7 +29,7 @@ from .draws import Values, whole
 from .fingerprint import fingerprint
 from .outputs import Layout, Wanted, evaluate, read_wanted
 from .parameter_space import collect, substitute
-from .places import model_places, network_of
+from .places import model_places
 from .telling import OK, SIGNS, STATES, Checker
 
 _BATCH = 16  # members in one `jax.vmap`: more of them fall out of the cache

@@ -13,7 +13,7 @@ from ..arrays import as_float
 from ..compiling import quick_jit
 from ..errors import InputError
 from ..models.initial import ByLabel, Initial
-from ..models.network import Network
+from ..models.network import Network, network_of
 from ..parameters import Free, has_parameters, resolve
 from ..profiles.clock import Clock, on_clock
 from ..solver.grid import Grid
@@ -26,7 +26,7 @@ from ..solver.simulate import prepare
 from ..solver.solve import Solution, solve
 from .evidence import Surveillance
 from .parameter_space import substitute
-from .places import Place, network_of, places, start_places
+from .places import Place, places, start_places
 from .reading import Match, Prediction, Reading, arranged, match, table_times
 from .reporting_delay import finer_times
 

@@ -24,8 +24,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..arrays import as_float, is_traced
 from ..errors import InputError
+from ..models.axes import indexed
 from ..parameters import AbstractParameter, Free, resolve
-from .places import Place, indexed, places
+from .places import Place, places
 
 
 def numbers_for(*trees: Any) -> Any:

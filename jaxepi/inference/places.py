@@ -10,16 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..models.axes import Axes, axis_labels, field_axes, indexed
 from ..models.initial import ByLabel, Fraction, Initial
-from ..models.network import Network
+from ..models.network import Network, network_of
 from ..parameters import Derived, Free, Stacked, has_parameters, resolve
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import ANY_CLOCK, on_clock
 from ..profiles.rates import OverTime, PerGroup
 from ..profiles.shapes import Constant
 from .reciprocal import Reciprocal
-
-Axes = tuple[tuple[str, ...], ...]  # the labels that each axis has, if its length is theirs
 
 _OPERANDS = {
     operator.add: ("term", "term"),
@@ -44,15 +43,9 @@ class Place:
     def entries(self) -> list[tuple[str, ...]]:
         """The labels of each entry of the flattened value, without `index`."""
         shape = self.free.value.shape
-        return list(itertools.product(*(_labels(self.axes, axis, size) for axis, size in enumerate(shape))))
-
-
-def indexed(name: str, labels: tuple[str, ...]) -> str:
-    return f"{name}[{', '.join(labels)}]" if labels else name
-
-
-def _labels(axes: Axes, axis: int, size: int) -> tuple[str, ...]:
-    return axes[axis] if axis < len(axes) and len(axes[axis]) == size else tuple(map(str, range(size)))
+        return list(
+            itertools.product(*(axis_labels(self.axes, axis, size) for axis, size in enumerate(shape)))
+        )
 
 
 def _argument_names(fn: Any, count: int, skip: int) -> list[str]:
@@ -82,7 +75,7 @@ def places(
         yield from places(node.values, path, (node.labels,), index)
     elif isinstance(node, Stacked | PerGroup | list | tuple):
         entries = node if isinstance(node, list | tuple) else node.entries
-        labels = _labels(() if entries is node else axes, 0, len(entries))
+        labels = axis_labels(() if entries is node else axes, 0, len(entries))
         for label, entry in zip(labels, entries, strict=True):
             yield from places(entry, path, axes if entries is node else axes[1:], (*index, label))
     else:
@@ -117,26 +110,6 @@ def _arguments(node: Any, axes: Axes) -> Iterator[tuple[str, Any, Axes]]:
     names = _argument_names(fn, len(parameters), 0 if derived else 1)
     for name, child in zip(names, parameters, strict=True):
         yield name, child, axes if getattr(resolve(child), "shape", ()) == shape else ()
-
-
-def network_of(model: Any) -> Network:
-    """The flows and labels of a model that may hold parameters and dates, at its present values."""
-    return Network(on_clock(resolve(model), ANY_CLOCK))
-
-
-def field_axes(network: Network, field: str) -> Axes:
-    """The groups over which a field of the model runs, judging by the flows that use it."""
-    labels = network.labels
-    for name, flow in network.flows.items():
-        roles = [(getattr(flow, "rate", None), [network.home(name)])]
-        if name in network.infections():
-            roles += [(flow.susceptibility, [flow.source]), (flow.allocation, [flow.source, flow.target])]
-            roles += [(each, [flow.source, flow.by[0]]) for each in (flow.transmission, flow.delay)]
-            roles += [(each, [flow.by[0]]) for each in flow.infectivity]
-        for value, compartments in roles:
-            if value is not None and network.name_of(value, "") == field:
-                return tuple(labels[compartment] for compartment in compartments)
-    return (labels[network.susceptible],) * 2
 
 
 def model_places(model: Any, start: Any = None) -> Iterator[Place]:

@@ -63,7 +63,7 @@ class Rebuilder:
         return fn(*self(node.get("positional", [])), **arguments)
 
     def _instance(self, name: str, fields: dict[str, Description]) -> Any:
-        """A user's module, field by field: its `__init__` and converters have done their work once already."""
+        """A user's module, field by field: its `__init__` and converters have already done their work."""
         cls = self._own[name]
         if not (isinstance(cls, type) and dataclasses.is_dataclass(cls)):
             raise InputError(f"{name} must be the class itself, got {cls!r:.80}")

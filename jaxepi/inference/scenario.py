@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data.table import Table
 from ..errors import InputError
+from ..models.network import network_of
 from ..parameters import Derived, resolve
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, as_dates, holds_dates, on_clock
@@ -21,7 +22,6 @@ from .evidence import _as_overrides, overridden, part_of
 from .likelihood import Likelihood
 from .outbreak import make_outbreak
 from .parameter_space import substitute
-from .places import network_of
 from .setup import Setup
 from .synthetic import changed
 

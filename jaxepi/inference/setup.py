@@ -12,7 +12,9 @@ import equinox as eqx
 import numpy as np
 
 from ..errors import InputError
+from ..models.axes import field_axes
 from ..models.base import AbstractModel
+from ..models.network import network_of
 from ..profiles.clock import Clock, Dates, as_dates
 from ..solver.resolution import Resolution
 from .evidence import Cohort, Surveillance, overridden, part_of
@@ -21,7 +23,7 @@ from .likelihood import Likelihood
 from .outbreak import Moving, Outbreak, frozen_grids, make_outbreak, moving_parts, plan_for
 from .parameter_space import collect, entries_of
 from .pinning import pinned
-from .places import field_axes, model_places, network_of, places
+from .places import model_places, places
 from .reading import Match
 from .roughness import FIRST_GUESS, penalised_splines
 from .stack import alike, stacked

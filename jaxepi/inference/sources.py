@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from ..errors import InputError, JaxepiWarning, unknown
+from ..models.axes import indexed
 from ..parameters import Free
 from .draws import Values
 from .parameter_space import ParameterSpace, _identity, slots
-from .places import indexed
 
 if TYPE_CHECKING:
     from .result import FitResult

@@ -14,12 +14,10 @@ from jaxtyping import Array, Float
 from ..arrays import Rule, is_traced
 from ..display import arguments, written
 from ..errors import InputError
-from ..parameters import resolve
-from ..profiles.clock import ANY_CLOCK, on_clock
 from ..profiles.rates import Rate, as_rate
 from .flows import AbstractFlow, Infection
 from .labels import as_labels, in_order, labels_of
-from .network import Network
+from .network import network_of
 
 
 class AbstractModel(eqx.Module):
@@ -63,13 +61,16 @@ class AbstractModel(eqx.Module):
             value = getattr(self, name)
             groups = groups or labels_of(value) or getattr(value, "groups", None)
         object.__setattr__(self, "groups", groups)
+        for name, neutral in (("forcing", 1.0), ("importation", 0.0)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, neutral)
         for name in fields:
             object.__setattr__(self, name, _converted(getattr(self, name), groups, name))
-        Network(on_clock(resolve(self), ANY_CLOCK))
+        network_of(self)
 
     def __repr__(self) -> str:
         try:
-            network = Network(on_clock(resolve(self), ANY_CLOCK))
+            network = network_of(self)
         except (InputError, AttributeError, TypeError):  # a gradient or a batch has a model's form only
             return written(self)
         rows = {name: _route(flow) for name, flow in network.flows.items() if not _is_off(flow)}

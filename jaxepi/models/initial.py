@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from ..arrays import FINITE, NON_NEGATIVE, POSITIVE, PROBABILITY, Check, Rule, divide, enforce, gauss
 from ..compiling import in_transformation, quick_jit
-from ..display import AbstractWritten
+from ..display import AbstractWritten, written
 from ..errors import InputError, JaxepiWarning, unknown
 from ..parameters import as_arguments, as_value, resolve
 from .labels import labels_of, order_of
@@ -103,7 +103,7 @@ class OverSpace(AbstractWritten):
         self.fn, self.parameters = fn, as_arguments(parameters, "a parameter of OverSpace")
 
 
-class Initial(AbstractStart, AbstractWritten):
+class Initial(AbstractStart):
     """The people in each compartment at the start. One that is not named is empty.
 
     Each amount is a number (for every group), one per group, a mapping from group labels,
@@ -134,6 +134,10 @@ class Initial(AbstractStart, AbstractWritten):
         else:
             self.history = None if history is None else _as_amount(history, "history")
         self.compartments = {name: amount(value, f"initial {name}") for name, value in compartments.items()}
+
+    def __repr__(self) -> str:
+        given = {"population": self.population, **self.compartments, "history": self.history}
+        return f"Initial({', '.join(f'{k}={written(v)}' for k, v in given.items() if v is not None)})"
 
     def _rest(self, network: Network) -> str | None:
         """The compartment that takes the rest of the population, if it is not given itself."""

@@ -10,7 +10,9 @@ from jaxtyping import Array
 
 from ..arrays import FINITE, NON_NEGATIVE, SUMS_TO_ONE, Check, as_float, enforce
 from ..errors import BadValue, InputError, unknown
+from ..parameters import resolve
 from ..profiles.base import AbstractProfile
+from ..profiles.clock import ANY_CLOCK, on_clock
 from ..profiles.rates import OverTime, Rate, as_rate, in_time, rate_checks, rate_shape
 from .contacts import Contacts
 from .domain import Box
@@ -257,6 +259,11 @@ class Network:
                 f"{title} is for the groups {list(value.groups or ())}, but the model has {list(groups)}"
             )
         yield from value._checks(title)
+
+
+def network_of(model: Any) -> Network:
+    """The flows and labels of a model that may hold parameters and dates, at its present values."""
+    return Network(on_clock(resolve(model), ANY_CLOCK))
 
 
 def ageless_mortality(name: str) -> InputError:

@@ -15,8 +15,8 @@ from ..analysis.roles import reads_time
 from ..analysis.sensitivity import critical_value, elasticities
 from ..data.export import write_csv
 from ..errors import InputError, JaxepiError
-from ..inference.places import network_of
 from ..inference.saving import versions
+from ..models.network import network_of
 from .document import at
 from .doubts import ENDLESS
 from .output import Output, write_json

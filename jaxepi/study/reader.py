@@ -12,10 +12,10 @@ from ..data.steps import parse_step
 from ..errors import InputError, unknown
 from ..inference.evidence import Cohort, Surveillance, overridden
 from ..inference.fit import fit
-from ..inference.places import network_of
 from ..inference.result import FitResult
 from ..inference.vocabulary import MODELS, OBSERVATIONS, STARTS
 from ..models.base import AbstractModel
+from ..models.network import network_of
 from ..profiles.clock import as_dates, holds_dates
 from ..solver.run import Run
 from ..solver.simulate import check_settings, simulate

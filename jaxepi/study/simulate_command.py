@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inference.places import network_of
 from ..inference.saving import versions
+from ..models.network import network_of
 from ..solver.run import Run
 from .document import at
 from .output import Output, save_picture, write_json
