@@ -77,6 +77,7 @@ def main(folder: Path | None = None) -> pd.DataFrame:
             "status": result.status,
         }
         if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
             path = folder / f"{country.lower().replace(' ', '_')}.html"
             command = "python fitting/ebola/run.py FOLDER"
             je.write_report(

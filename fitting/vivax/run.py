@@ -58,6 +58,7 @@ def main(folder: Path | None = None) -> tuple[pd.DataFrame, pd.Series]:
     )
     print(CREDIT)
     if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
         command = "python fitting/vivax/run.py FOLDER"
         title = "Recurrence of vivax malaria"
         je.write_report(result, folder / "report.html", title=title, credits=[CREDIT], command=command)

@@ -27,9 +27,9 @@ def test_ebola_gives_the_published_r0():
     assert set(table["status"]) == {"converged"}
 
 
-def test_vivax_follows_kaplan_and_meier_and_peaks_later_after_chloroquine():
+def test_vivax_follows_kaplan_and_meier_and_peaks_later_after_chloroquine(tmp_path):
     pytest.importorskip("rdata")
-    chance, peak = main_of("vivax")()
+    chance, peak = main_of("vivax")(tmp_path / "out")
     kaplan_meier = [
         [0.272, 0.463, 0.631, 0.705, 0.785, 0.861],
         [0.031, 0.085, 0.390, 0.621, 0.774, 0.853],
@@ -37,6 +37,7 @@ def test_vivax_follows_kaplan_and_meier_and_peaks_later_after_chloroquine():
     ]
     np.testing.assert_allclose(chance.loc[["AS", "CHQ", "CHQ/PMQ"]], kaplan_meier, atol=0.03)
     assert peak["AS"] + 7 < peak["CHQ"] < 66
+    assert "Taylor, Watson" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
 def test_constant_influenza_transmission_is_flagged_and_loses_on_aic():
