@@ -2,7 +2,7 @@
 
     python fitting/vivax/run.py [FOLDER]
 
-It needs the `rdata` package: pip install "jaxepi[studies]".
+It needs the `rdata` package: pip install ".[studies]".
 """
 
 import sys

@@ -220,8 +220,9 @@ class Members:
         if checkpoint is not None and jax.process_index() == 0:
             problem = job.template, job.times, job.clock, job.wanted.stamp
             store = Checkpoint(checkpoint, "members", problem, values, self._tolerance, self._resolution)
-        searched = self._resolution is None and job.times is not None
-        checker = Checker(job.at, job.times, values, self._tolerance) if searched else None
+        checker = None
+        if self._resolution is None and job.times is not None:
+            checker = Checker(job.at, job.times, values, self._tolerance)
         resolution = self._resolution if checker is None else checker.choose(self._initial)
         for left in reversed(range(_PASSES)):
             tally, notes, done = new_tally(), np.empty((len(values), 1 + SIGNS), np.float32), 0

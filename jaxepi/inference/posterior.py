@@ -168,9 +168,7 @@ class Posterior:
         try:
             import arviz
         except ImportError:
-            raise JaxepiError(
-                'to_arviz needs ArviZ; install it with pip install "jaxepi[sampling]"'
-            ) from None
+            raise JaxepiError("to_arviz needs ArviZ; install it with pip install arviz") from None
         groups: dict[str, Any] = {
             "posterior": self.posterior.copy(),
             "sample_stats": self.sample_stats.copy(),

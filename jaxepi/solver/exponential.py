@@ -110,7 +110,8 @@ def in_a_row(one: Propagator, count: int) -> Propagator:
     reads = jnp.broadcast_to(one.reads, (*one.change.shape[:-2], *one.reads.shape[-2:]))
     reads = jnp.concatenate([reads, jnp.zeros((*reads.shape[:-1], inputs))], -1)
     rows = jnp.concatenate([one.change, one.counts, reads], -2)
-    total, reads, links = widened(rows[..., : n + counters, :], 0), [reads[..., :n]], [()]
+    total, reads = widened(rows[..., : n + counters, :], 0), [reads[..., :n]]
+    links: list[tuple[Array, ...]] = [()]
     for step in range(1, count):
         own = widened(rows, step) + _times(rows[..., :n], total)
         total, later = total + own[..., : n + counters, :], own[..., n + counters :, :]
