@@ -25,6 +25,7 @@ def float_type() -> np.dtype:
     now = np.dtype(jax.dtypes.canonicalize_dtype(float))
     if _precisions and _precisions[0] != now:
         # While a traced program holds a NumPy constant, JAX reuses it in the precision that it had then.
+        # Programs outside the caches can do so too, so our own lasting constants go to JAX as copies.
         jax.clear_caches()
     _precisions[:] = [now]
     return now

@@ -173,7 +173,8 @@ class Equilibrium(AbstractStart):
     def _pieces(self, name: str) -> Float[Array, " edge"]:
         profiles, oldest = Network(self._model.thaw()).age_profiles(name).values(), self._oldest[name]
         breaks = [jnp.clip(each.ravel(), 0, oldest) for profile in profiles for each in profile._breaks()]
-        return jnp.sort(jnp.concatenate([oldest * _SHARES, *breaks])) if breaks else oldest * _SHARES
+        pieces = oldest * _SHARES.copy()
+        return jnp.sort(jnp.concatenate([pieces, *breaks])) if breaks else pieces
 
     def _cohort_ages(self, network: Network) -> dict[str, Any]:
         self._single("a run")

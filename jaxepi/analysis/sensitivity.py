@@ -114,7 +114,7 @@ def _critical(
     def r0(log: Array) -> Array:
         return _r0(question, model, {number: jnp.where(chosen, jnp.exp(log) * direction, present)})[0]
 
-    logs = jnp.asarray(_TRIALS, present.dtype)
+    logs = jnp.asarray(_TRIALS.copy(), present.dtype)
     fixed = held(r0, logs[0])
     tried = jax.lax.map(fixed, logs)
     # A root lies where R0 passes 1, or between the last admissible trial and the parameter's bound.

@@ -68,7 +68,7 @@ def _step(gradient: Any, curvature: Any, radius: Any) -> tuple[Any, Any, Any]:
     sizes, axes = _model(gradient, curvature)
     pull = -gradient @ axes
     # The largest of these dampings is sure to keep the step within the radius.
-    moves = pull / (sizes + _DAMPINGS * xp.linalg.norm(pull) / (radius + 1e-30))
+    moves = pull / (sizes + _DAMPINGS.copy() * xp.linalg.norm(pull) / (radius + 1e-30))
     lengths = xp.max(xp.abs(moves @ axes.T), 1)
     chosen = xp.argmax(lengths <= radius * 1.001)
     move = moves[chosen]

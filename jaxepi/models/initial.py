@@ -254,7 +254,7 @@ def _along_age(fn: Callable[[Array], Array], columns: int, space: Basis) -> Alon
 def _quadrature(value: ByAge, order: int) -> tuple[Array, Array, Array]:
     """The ages that cut a density into pieces, and the nodes and weights of each piece."""
     breaks = jnp.clip(value.breaks.ravel(), 0, value.max_age)
-    pieces = jnp.sort(jnp.concatenate([value.max_age * _SHARES, breaks]))
+    pieces = jnp.sort(jnp.concatenate([value.max_age * _SHARES.copy(), breaks]))
     (nodes, weights), widths = gauss(order), jnp.diff(pieces)[:, None]
     return (
         pieces,

@@ -227,7 +227,7 @@ def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
                 own = events[..., 0] if allocation is None else jnp.sum(events * allocation, -2)
                 arrivals = arrivals + from_lanes(own, network.columns(compartment), -1)
         arrivals = arrivals.reshape(-1, _PANEL, *arrivals.shape[1:])
-        entries[compartment] = curve(_FROM_SUMS, jax.vmap(divide)(arrivals, spans))
+        entries[compartment] = curve(_FROM_SUMS.copy(), jax.vmap(divide)(arrivals, spans))
 
     states = on_panels(jnp.concatenate([initial[None], after[:-1]]), after)
     table = jax.tree.map(
@@ -240,7 +240,7 @@ def _retrace(model: Any, start: AbstractStart, plan: Any) -> Past:
         return {} if problem.space.shape else problem.inputs.intensities(row, reads), infectious
 
     intensities, infectious = jax.tree.map(
-        lambda values: curve(_FROM_VALUES, values), jax.vmap(jax.vmap(rates))(table, states)
+        lambda values: curve(_FROM_VALUES.copy(), values), jax.vmap(jax.vmap(rates))(table, states)
     )
     final = system.people(system.summed(after[-1]))
     last = jnp.asarray(problem.schedule.knots)[-1]

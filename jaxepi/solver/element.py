@@ -29,13 +29,13 @@ class Element:
     def values(self, share: Float[Array, "*at"]) -> Float[Array, "*at node"]:
         """Each `ℓ_i` at each position in the cell."""
         gaps = self.nodes[:, None] - self.nodes + np.eye(self.size)
-        factors = (share[..., None, None] - self.nodes) / gaps
+        factors = (share[..., None, None] - self.nodes.copy()) / gaps
         return jnp.prod(jnp.where(np.eye(self.size, dtype=bool), 1, factors), -1)
 
     def below(self, share: Float[Array, "*at"]) -> Float[Array, "*at node"]:
         """The part of each node's mass that lies below each position."""
-        inside = self.values(share[..., None] * self.nodes)
-        return share[..., None] * jnp.sum(self.weights[:, None] * inside, -2) / self.weights
+        inside = self.values(share[..., None] * self.nodes.copy())
+        return share[..., None] * jnp.sum(self.weights[:, None] * inside, -2) / self.weights.copy()
 
     def by_parts(self, *, singular: bool) -> tuple[np.ndarray, np.ndarray]:
         """Positions that end in 1, and weights (position, i, j), that project a rate from its integral.

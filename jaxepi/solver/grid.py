@@ -68,7 +68,7 @@ class Grid(eqx.Module):
 
     def ageing(self) -> Float[Array, "lane size size"]:
         speeds = jnp.pad(jnp.repeat(1 / self.widths.T, self.degree + 1, axis=1), ((0, 0), (0, 1)))
-        return speeds[:, None, :] * _unit_ageing(self.degree, self.cells)
+        return speeds[:, None, :] * _unit_ageing(self.degree, self.cells).copy()
 
     def project(self, profile: AbstractProfile) -> tuple[Float[Array, "lane size size"], Array]:
         """Multiplication by `profile` as a matrix, and the least of its means over the cells."""

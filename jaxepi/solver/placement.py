@@ -94,8 +94,8 @@ def place(
     lanes = max(int(np.prod(profile._columns())) for profile in profiles)
     bounds, flat = _bounds(profiles, reach, lanes)
     stretches = len(bounds) - 1
-    later = bounds[1:-1, None] * (bounds[2:, None] / bounds[1:-1, None]) ** _LATER
-    ages = jnp.concatenate([bounds[:1], bounds[1] * _FIRST, later.reshape(-1, lanes)])
+    later = bounds[1:-1, None] * (bounds[2:, None] / bounds[1:-1, None]) ** _LATER.copy()
+    ages = jnp.concatenate([bounds[:1], bounds[1] * _FIRST.copy(), later.reshape(-1, lanes)])
     ends = len(_FIRST) + len(_LATER) * np.arange(stretches)  # where in `ages` each stretch ends
     after_break = np.isin(np.arange(len(ages) - 1), ends)[:, None]
     spans = jnp.diff(ages, axis=0)

@@ -103,7 +103,7 @@ class System:
 
     def _enter(self, blocks: Blocks, target: str | None, column: tuple, flux: Any) -> None:
         if target is not None:
-            entry = self.grids[target].entry[:, None] if target in self.grids else _ONE
+            entry = self.grids[target].entry[:, None] if target in self.grids else 1
             blocks.add(("people", target), column, entry * flux)
 
     def _input(self, *key: str, size: int = 1) -> tuple:

@@ -86,11 +86,14 @@ def test_float32_sees_twenty_cases_among_80_million():
 def test_float64_can_be_turned_on_after_a_solve_in_float32():
     def program():
         def infectious(mean):
-            model = je.SEIR(1e-3, je.Gamma(mean, 2), 0.2)
-            return je.simulate(model, je.Initial(S=1000, I=1), [0, 1], resolution=je.Resolution(1, 2, 1))["I"]
+            model = je.DelayedSEIR(1e-3, je.Gamma(mean, 2), 0.2, je.Piecewise([1], [0, 1]), delay=1)
+            start = je.Initial(S=1000, E=1, R=je.ByAge(jnp.exp, 1))
+            run = je.simulate(model, start, [0, 1], resolution=je.Resolution(1, 2, 1))
+            return run["I"], run.density("E", [0.5])
 
-        return jax.jit(infectious).lower(3.0).as_text()
+        return jax.jit(infectious).trace(3.0)
 
     with jax.enable_x64(False):
-        assert "f64" not in program()
-    assert "f32" not in program()
+        single = program()  # which keeps its constants alive
+        assert "f64" not in single.lower().as_text()
+    assert "f32" not in program().lower().as_text()
