@@ -17,6 +17,8 @@ _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 _ROW = 4  # up to this many steps of few inputs are taken as one; more would take too long to compile
 _SMALL = 2**22  # up to this many numbers, keeping every step's outputs is quicker than nesting two loops
 
+Step = Callable[[Table, Array], tuple[Array, Array]]
+
 
 class Course(NamedTuple):
     """All that the steps need. `inputs(table, reads)` must hold no traced value outside its leaves."""
@@ -53,8 +55,9 @@ def _step_kinds(course: Course, steps: int) -> Any:
     return None if len(course.propagators.change) == 1 else jnp.repeat(course.kinds, steps)
 
 
-def _stepper(course: Course, outputs: Array | None) -> Callable[[Any, Table, Array], tuple[Array, Array]]:
-    """A step, which gives the new state and its cause: the old state joined with the sums of inputs.
+def _stepper(course: Course, outputs: Array | None) -> Callable[[Any], Step]:
+    """For a kind of segment, its step. That gives the new state and its cause: the old state joined with
+    the sums of inputs.
 
     Given `outputs`, it gives their product with the cause in its place. In the loop every operation
     counts, so all that is linear in the state comes from one product.
@@ -73,8 +76,8 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any, Table, Arr
     parts = (*parts, jnp.split(rows[..., n:], 3 * len(course.propagators.links), -1))
     single = _pick(parts, 0) if len(change) == 1 else None
 
-    def step(kind: Any, table: Table, x: Array) -> tuple[Array, Array]:
-        matrix, propagator, weights = single or _pick(parts, kind)
+    def step(own: Any, table: Table, x: Array) -> tuple[Array, Array]:
+        matrix, propagator, weights = own
         free = apply(matrix, x, transposed=True)
         reads = free[..., size:] if fused else apply(propagator.reads, x)
         sums, _ = stage_inputs(propagator, reads, _staged(course, table))
@@ -82,24 +85,24 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any, Table, Arr
         seen = jnp.concatenate([x, *sums], -1) if outputs is None else after[..., n:]
         return after[..., :n] if kept else x + after[..., :n], seen
 
-    return step
+    return lambda kind: functools.partial(step, single or _pick(parts, kind))
 
 
 def _every_step(course: Course, start: Array, steps: int, outputs: Array | None = None) -> Array:
     """The cause of every step, or `outputs` times it."""
     step, along = _stepper(course, outputs), (_step_kinds(course, steps), _flat(course.table))
-    return jax.lax.scan(lambda x, now: step(*now, x), start, along, len(course.kinds) * steps)[1]
+    return jax.lax.scan(lambda x, now: step(now[0])(now[1], x), start, along, len(course.kinds) * steps)[1]
 
 
 def _segments(course: Course, start: Array, steps: Array | int, outputs: Array) -> tuple[Array, Array]:
     """The outputs of each segment's last step, and the sum over its steps."""
-    step = _stepper(course, outputs)
+    step_of = _stepper(course, outputs)
 
     def segment(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-        kind, table = now
+        step, table = step_of(now[0]), now[1]
 
         def body(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            x, seen = step(kind, jax.tree.map(lambda leaf: leaf[index], table), carry[0])
+            x, seen = step(jax.tree.map(lambda leaf: leaf[index], table), carry[0])
             return x, seen, carry[2] + seen
 
         # Once it has overflowed, a solve with an open number of steps need not take them.
@@ -131,7 +134,8 @@ def _by_segment(course: Course, seen: Array) -> tuple[Array, Array]:
 
 @eqx.filter_custom_jvp
 def _march(course: Course, start: Array, outputs: Array, *, steps: int) -> tuple[Array, Array]:
-    if len(course.kinds) * steps * start[..., 0].size * outputs.shape[-2] <= _SMALL:
+    kept = len(course.kinds) * steps * start[..., 0].size * outputs.shape[-2]
+    if steps == 1 or (len(outputs) == 1 and kept <= _SMALL):
         return _by_segment(course, _every_step(course, start, steps, outputs))
     return _segments(course, start, steps, outputs)
 

@@ -1,6 +1,7 @@
 """A model, a start and a plan, put together and ready to step."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +23,29 @@ from .system import System
 
 MAX_MATRIX_BYTES = 8 * 2**30
 _CHUNK = 2**19  # matrix entries to exponentiate at once: within the cache, and little to keep for a gradient
+
+
+@jax.custom_jvp
+def _is_held(values: Array) -> Array:
+    """1, or 0 if a derivative in `values` is being taken."""
+    return jnp.ones((), values.dtype)
+
+
+@_is_held.defjvp
+def _is_varied(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return (jnp.zeros((), primals[0].dtype),) * 2
+
+
+def _map_unless_repeated(fn: Callable[[Array], Propagator], lengths: Array, slack: Array) -> Propagator:
+    """`fn` of each length. One that repeats the last takes its result, unless it needs its own derivative."""
+    same = (jnp.abs(jnp.diff(lengths, prepend=np.inf)) <= slack) & (_is_held(lengths) > 0)
+
+    def onward(last: Propagator, now: tuple[Array, Array]) -> tuple[Propagator, Propagator]:
+        result = jax.lax.cond(now[1], lambda _: last, jax.checkpoint(fn), now[0])
+        return result, result
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, lengths[0]))
+    return jax.lax.scan(onward, blank, (lengths, same))[1]
 
 
 class Problem:
@@ -73,6 +97,9 @@ class Problem:
 
         if len(lengths) == 1 and not self.space.shape:
             return jax.tree.map(lambda leaf: leaf[None], one((lengths[0], jnp.zeros(()))))
+        if self.schedule.repeats and not self.space.shape:
+            slack = 4 * jnp.finfo(lengths.dtype).eps * jnp.max(jnp.abs(self.schedule.knots)) / self.steps
+            return _map_unless_repeated(lambda length: one((length, jnp.zeros(()))), lengths, slack)
         # On a square most modes decay at the same rate as another.
         decays, mode = np.unique(
             self.space.decay().round(12) if self.space.shape else 0.0, return_inverse=True

@@ -20,6 +20,7 @@ class Schedule(eqx.Module):
     kinds: Int[Array, " segment"]
     lengths: Float[Array, " kind"]
     outputs: Int[Array, " time"]  # which knots are output times
+    repeats: bool = eqx.field(static=True, default=False)  # whether kinds may be of one length after all
 
     @property
     def segments(self) -> int:
@@ -83,7 +84,9 @@ def _traced(times: Array) -> Schedule:
     lengths = jnp.append(spans / pieces, 0)
     index = np.arange(2 * count)
     kinds = jnp.minimum(jnp.searchsorted(outputs, index, side="right") - 1, count)
-    return Schedule(times[kinds] + (index - outputs[kinds]) * lengths[kinds], kinds[:-1], lengths, outputs)
+    return Schedule(
+        times[kinds] + (index - outputs[kinds]) * lengths[kinds], kinds[:-1], lengths, outputs, True
+    )
 
 
 def insert(schedule: Schedule, breaks: Sequence[Any]) -> Schedule:
@@ -108,7 +111,8 @@ def insert(schedule: Schedule, breaks: Sequence[Any]) -> Schedule:
     )
     kinds = jnp.where(is_break(left), known + left - segments, kinds)
     lengths = jnp.concatenate([schedule.lengths, spans[at], spans[at - 1]])
-    return Schedule(knots, kinds, lengths, jnp.append(place[:segments], place[-1])[schedule.outputs])
+    outputs = jnp.append(place[:segments], place[-1])[schedule.outputs]
+    return Schedule(knots, kinds, lengths, outputs, schedule.repeats)
 
 
 def lead_in(schedule: Schedule, start: Array, segments: int) -> Schedule:

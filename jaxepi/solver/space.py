@@ -70,8 +70,10 @@ class Space:
             norms = np.where(waves == 0, 1, 2)[:, None] / panels
             matrices.append(norms * np.cos(np.outer(waves, positions)) * np.tile(weights, panels))
             axes.append(positions)
-        mesh = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
-        values = jax.vmap(fn)(jnp.asarray(mesh[:, 0] if len(axes) == 1 else mesh))
+        # The barrier stops the compiler from evaluating `fn` itself, which it does very slowly.
+        axes = jax.lax.optimization_barrier([jnp.asarray(each) for each in axes])
+        mesh = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        values = jax.vmap(fn)(mesh[:, 0] if len(axes) == 1 else mesh)
         return self._transform(matrices, values), jnp.min(values)
 
     def resized(self, coefficients: Array, other: "Space") -> Array:

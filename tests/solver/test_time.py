@@ -131,3 +131,15 @@ def test_a_value_that_a_function_reads_from_outside_is_not_stale():
 
     for rate in (0.2, 0.7):
         assert left() == pytest.approx(np.exp(-rate), rel=1e-6)
+
+
+def test_even_times_each_have_a_derivative_of_their_own():
+    def left(times):
+        model = je.SEIR(0.0, 0.3, 0.25)
+        return je.simulate(model, je.Initial(S=0, I=1), times, resolution=je.Resolution(steps=1))["I"][:, 0]
+
+    times, compiled = jnp.arange(4.0), jax.jit(left)
+    exact = np.exp(-0.25 * np.arange(4))
+    np.testing.assert_allclose(compiled(times), exact, rtol=1e-10)
+    wanted = -0.25 * exact[:, None] * (np.eye(4) - np.eye(4)[0])
+    np.testing.assert_allclose(jax.jit(jax.jacrev(compiled))(times), wanted, atol=1e-10)
