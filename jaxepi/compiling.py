@@ -1,7 +1,9 @@
 """Compiling quickly, for the programs that jaxepi runs on its own account."""
 
 import functools
+import gc
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -21,6 +23,8 @@ _CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitter
 # The command line sets this, to keep traced programs between its runs.
 kept_programs: Callable[..., Callable[[], Any] | None] | None = None
 
+_newly_traced: set[Callable] = set()
+
 
 @functools.cache
 def _options() -> dict[str, Any]:
@@ -35,6 +39,29 @@ def _options() -> dict[str, Any]:
     return known
 
 
+def _maps_in_use() -> float:
+    """The share of its allowance of memory maps that this process has taken; 0 where there is none."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(
+            Path("/proc/sys/vm/max_map_count").read_text()
+        )
+    except (OSError, ValueError):
+        return 0.0
+
+
+def _make_room() -> None:
+    """Drop JAX's compiled programs before they abort the process.
+
+    Each takes hundreds of memory maps, so Linux's usual allowance lasts for about a hundred solves of
+    different structure. Whatever is needed again is compiled again.
+    """
+    if _newly_traced:
+        _newly_traced.clear()
+        if _maps_in_use() > 0.7:
+            jax.clear_caches()
+            gc.collect()
+
+
 def in_transformation(*trees: Any) -> bool:
     """Whether a JAX transformation is under way, or `trees` hold traced values."""
     here = get_opaque_trace_state()
@@ -46,6 +73,7 @@ def quick_jit(fn: Fn) -> Fn:
     """`equinox.filter_jit`, with less time spent compiling, and never stale values in users' functions."""
 
     def keyed(key: Hashable, args: tuple, kwargs: dict) -> Any:
+        _newly_traced.add(fn)
         return fn(*args, **kwargs)
 
     keyed.__name__ = getattr(fn, "__name__", "program")
@@ -55,6 +83,7 @@ def quick_jit(fn: Fn) -> Fn:
 
     @functools.wraps(fn)
     def compiled(*args: Any, **kwargs: Any) -> Any:
+        _make_room()
         inside = in_transformation(args, kwargs)
         if kept_programs and not inside and (kept := kept_programs(fn, _options(), args, kwargs)):
             return kept()

@@ -23,3 +23,13 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("needs the public data files, which are not ours to ship; set JAXEPI_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bounded_memory():
+    """Keeps the programs that tests compile for themselves within the process's memory maps."""
+    yield
+    from jaxepi import compiling
+
+    if compiling._maps_in_use() > 0.4:
+        jax.clear_caches()

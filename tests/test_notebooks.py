@@ -64,7 +64,7 @@ def execute(name, folder):
         local = {"ip": "127.0.0.1"} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{sockets}/k"}
         specs = KernelSpecManager(kernel_dirs=[str(spec.parent)])
         kernel = AsyncKernelManager(kernel_name="this", kernel_spec_manager=specs, **local)
-        client = NotebookClient(notebook, kernel, timeout=600, resources={"metadata": {"path": str(folder)}})
+        client = NotebookClient(notebook, kernel, timeout=300, resources={"metadata": {"path": str(folder)}})
         return client.execute(cleanup_kc=True)
 
 

@@ -73,7 +73,7 @@ def main(folder: Path | None = None) -> pd.DataFrame:
         rows[country] = result.interval(r0_at_first, lower=0)._asdict() | {
             "fatality": float(result.model.fatality),
             "decay": float(result.model.decay),
-            "first case": ORIGIN + round(float(result.model.began)),
+            "first case": ORIGIN + np.timedelta64(round(float(result.model.began)), "D"),
             "status": result.status,
         }
         if folder is not None:

@@ -176,6 +176,9 @@ def _share_out(
 
 
 def even(length: Float[Array, " lane"], degree: int, cells: Array | int, room: int) -> Grid:
-    """`cells` equal cells from 0 to `length`."""
-    shares = jnp.minimum(np.arange(room + 1)[:, None] / cells, 1)
+    """`cells` nearly equal cells from 0 to `length`.
+
+    A delay on an edge has a slight kink there, so the edges avoid simple ratios of the longest delay.
+    """
+    shares = jnp.minimum(np.arange(room + 1)[:, None] / cells, 1) ** 1.03
     return Grid(shares * length, jnp.full(len(length), cells), jnp.max(length), degree)

@@ -105,7 +105,7 @@ SPECIAL = {
     "sveir": lambda m: (m.coverage, m.waning, m.leak, m.transmission),
     "delayed": lambda m: (m.delay, m.susceptible_response, m.infectious_response),
     "dsdi": lambda m: (m.susceptibility, m.infectivity, m.recovery, m.population),
-    "diffusive_endemic": lambda m: (m.diffusion, m.transmission),
+    "diffusive_endemic": lambda m: (m.diffusion["S"], m.diffusion["E"], m.diffusion["I"], m.transmission),
 }
 
 
