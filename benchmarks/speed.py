@@ -78,7 +78,7 @@ def curves(solvers: dict[str, Any]) -> dict[str, list[tuple[float, float]]]:
         if name in solvers
         for index, grid in enumerate(grids)
     }
-    runs |= {("first-order upwind", n): Jaxepi(0, (n, n), 3) for n in (10, 30, 100, 300)}
+    runs |= {("first-order upwind", n): Jaxepi(0, (n, n), 3) for n in (10, 30, 100)}
     errors = {key: outbreak.error(run.solve(outbreak.THETA)) for key, run in runs.items()}
     seconds = timing.in_turn({key: partial(run.solve, outbreak.THETA) for key, run in runs.items()}, rounds=7)
     return {name: [(seconds[key], errors[key]) for key in runs if key[0] == name] for name, _ in runs}
