@@ -61,7 +61,7 @@ class Step:
             return times + count * self.size
         month, day = _month_and_day(times)
         target = np.asarray(month + np.asarray(count) * self.size).astype(np.int64).astype("datetime64[M]")
-        return np.minimum(to_days(target) + day, to_days(target + 1) - 1)
+        return np.minimum(to_days(target) + day, to_days(target + np.timedelta64(1, "M")) - 1)
 
     def count(self, origin: float, times: Any) -> np.ndarray:
         """How many whole steps from `origin` lie at or before each of `times`."""
