@@ -33,7 +33,8 @@ def _is_held(values: Array) -> Array:
 
 @_is_held.defjvp
 def _is_varied(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return (jnp.zeros((), primals[0].dtype),) * 2
+    zero = jnp.zeros((), primals[0].dtype)
+    return zero, zero
 
 
 def _map_unless_repeated(fn: Callable[[Array], Propagator], lengths: Array, slack: Array) -> Propagator:
