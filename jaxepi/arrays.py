@@ -52,6 +52,21 @@ def divide(top: Any, bottom: Any) -> Array:
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
 
+def extremes(values: Array) -> tuple[Array, Array]:
+    """The least and the greatest value, without derivatives; NaN counts as infinite.
+
+    XLA makes one kernel of this, where `min` and `max` take four.
+    """
+
+    def both(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.lax.min(first[0], second[0]), jax.lax.max(first[1], second[1])
+
+    values = jax.lax.stop_gradient(values)
+    values = jax.lax.select(values == values, values, jax.lax.full_like(values, np.inf))
+    ends = np.array(np.inf, values.dtype), np.array(-np.inf, values.dtype)
+    return jax.lax.reduce((values, values), ends, both, range(values.ndim))
+
+
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes and weights of the Gauss-Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)

@@ -3,6 +3,7 @@
 The peers get the edges and the latency matrices for free; jaxepi works both out again in every solve.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,17 @@ from jaxepi.solver.solve import solve
 class Grid:
     """The state of a group is S, I, three counters, the latency masses and the recovery masses."""
 
-    def __init__(self, degree: int, cells: tuple[int, int]) -> None:
-        model, start = outbreak.model(outbreak.THETA), outbreak.start()
+    def __init__(self, degree: int, cells: tuple[int, int], model: je.SEIR | None = None) -> None:
+        """The cells are placed for `model`, by default that of the benchmark."""
+        model, start = model or outbreak.model(outbreak.THETA), outbreak.start()
         resolution = je.Resolution(degree, dict(zip("ER", cells, strict=True)), 1)
         grids = solve(
             model, start, make_plan(Network(model), start, outbreak.TIMES[[0, -1]], resolution)
         ).grids
-        latent, recovered = grids["E"], grids["R"]
+        latent, recovered = (
+            dataclasses.replace(grid, edges=grid.edges[: int(grid.count[0]) + 1])
+            for grid in (grids["E"], grids["R"])
+        )
         hazard = np.asarray(latent.project(model.progression)[0][0])
         self.latency, self.onset = np.asarray(latent.ageing()[0]) - hazard, hazard.sum(0)
         self.ageing, self.entries = np.asarray(recovered.ageing()[0]), (latent.entry, recovered.entry)
@@ -34,7 +39,7 @@ class Grid:
         )
 
         # The relapse matrix is linear in the hazard's integral at `ages`: it is `weights @ integral`.
-        edges, (shares, table) = np.asarray(recovered.edges[:, 0]), projection_rule(degree, cells[1])
+        edges, (shares, table) = np.asarray(recovered.edges[:, 0]), projection_rule(degree, recovered.cells)
         inside = edges[:-1, None] + shares * np.diff(edges)[:, None]
         self.ages = np.concatenate([[0], inside.ravel(), [1.5 * edges[-1]]])
         self.weights = np.zeros((recovered.size, recovered.size, len(self.ages)))

@@ -12,10 +12,10 @@ from ..arrays import float_type
 from ..compiling import quick_jit
 from ..errors import InputError, JaxepiWarning
 from ..models.network import Network
+from ..solver.field import vector_field
 from ..solver.plan import Plan, make_plan
 from ..solver.problem import Problem
 from ..solver.resolution import Resolution, grid_names
-from ..solver.solve import vector_field
 from .generation import Generations
 from .kinetics import Kinetics
 from .perron import radius

@@ -1,10 +1,13 @@
 """A smooth, positive profile through given values."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..arrays import FINITE, INCREASING, NON_NEGATIVE, POSITIVE, Check, enforce, gauss
@@ -50,7 +53,7 @@ class Spline(AbstractProfile):
         inner = turns.shape[-1]
         if inner:
             before, after = widths[..., :-1, None], widths[..., 1:, None]
-            eye = jnp.eye
+            eye = np.eye
             matrix = before * eye(inner, k=-1) + 2 * (before + after) * eye(inner) + after * eye(inner, k=1)
             turns = jnp.sum(_inverse(matrix) * turns[..., None, :], -1)
         return jnp.pad(turns, [(0, 0)] * (turns.ndim - 1) + [(1, 1)])
@@ -66,7 +69,7 @@ class Spline(AbstractProfile):
         """The rows of `table`, which has a last axis over intervals, at the interval of each age."""
         index = jnp.sum(age[..., None] >= self.knots[..., 1:-1], -1)
         columns = jnp.indices(table.shape[1:-1], sparse=True)
-        return [row[(*columns, index)] for row in table]
+        return list(table[(slice(None), *columns, index)])
 
     def _value(self, age: Array) -> Array:
         start, width, *cubic = self._locate(self._pieces(), age)
@@ -77,14 +80,17 @@ class Spline(AbstractProfile):
         whole = pieces[1] * _exp_cubic_integral(list(pieces[2:]), jnp.ones(()))
         table = jnp.concatenate([pieces, (jnp.cumsum(whole, -1) - whole)[None]])
 
-        def from_first_knot(age: Array) -> Array:
-            start, width, *cubic, earlier = self._locate(table, age)
-            share = _unit((age - start) / width)
-            beyond = age - start - share * width
-            edge = jnp.where(beyond < 0, self.values[..., 0], self.values[..., -1])
-            return earlier + width * _exp_cubic_integral(cubic, share) + beyond * edge
-
-        return from_first_knot(age) - from_first_knot(jnp.zeros(self._columns()))
+        # Age 0 goes in front of the others, so that the integral from the first knot is traced once.
+        columns = self._columns()
+        shape = np.broadcast_shapes(age.shape, columns)
+        tail = shape[len(shape) - len(columns) :]
+        ages = jnp.concatenate([jnp.zeros((1, *tail)), jnp.broadcast_to(age, shape).reshape(-1, *tail)])
+        start, width, *cubic, earlier = self._locate(table, ages)
+        share = _unit((ages - start) / width)
+        beyond = ages - start - share * width
+        edge = jnp.where(beyond < 0, self.values[..., 0], self.values[..., -1])
+        total = earlier + width * _exp_cubic_integral(cubic, share) + beyond * edge
+        return (total[1:] - total[0]).reshape(shape)
 
     def _breaks(self) -> list[Array]:
         return [self.knots[..., :1], self.knots[..., -1:]]
@@ -113,10 +119,12 @@ def _inverse(matrix: Array) -> Array:
 
     Scaled by its diagonal it is `I − N` with `‖N‖ ≤ ½`, so `∏ (I + N^(2^k))` reaches rounding in six factors.
     """
-    scale = 1 / jnp.diagonal(matrix, axis1=-2, axis2=-1)[..., None]
-    eye = jnp.eye(matrix.shape[-1])
-    rest, inverse = eye - scale * matrix, scale * eye
-    for _ in range(6):
-        inverse = inverse + jnp.matmul(rest, inverse, precision="highest")
-        rest = jnp.matmul(rest, rest, precision="highest")
-    return inverse
+    eye = np.eye(matrix.shape[-1])
+    scale = 1 / jnp.sum(matrix * eye, -1, keepdims=True)
+
+    def factor(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rest, inverse = pair
+        product = functools.partial(jnp.matmul, rest, precision="highest")
+        return (product(rest), inverse + product(inverse)), None
+
+    return jax.lax.scan(factor, (eye - scale * matrix, scale * eye), length=6)[0][1]

@@ -23,6 +23,8 @@ from .system import System
 # time, and ("cohort", compartment, flow, role) for the entries that `cohorts` gives.
 Table = Mapping[tuple[str, ...], Array]
 
+_FEW = 8  # infecting groups, up to which a flow of infection is quickest as a single sum
+
 
 class Inputs:
     def __init__(self, system: System) -> None:
@@ -137,7 +139,8 @@ class _Moment:
         )
         return sum(others, first)
 
-    def force(self, name: str, flow: Infection) -> Array:
+    def force(self, name: str, flow: Infection, exposed: Array | None = None) -> Array:
+        """The force of infection; times `exposed`, if that is given."""
         infectious = self.infectiousness(name)
         if flow.delay is not None:
             lagged = self.read(("lagged", name), flow.by[0])
@@ -154,12 +157,17 @@ class _Moment:
         if isinstance(self.network.forcing, OverTime):
             forcing = self.now(self.network.forcing)
             matrix, outside = (matrix * forcing, outside) if forcing.ndim == 2 else (matrix, forcing)
+        imported = self.now(self.network.importation)
+        weight = 1 if exposed is None else exposed
+        weight = weight if flow.susceptibility is None else weight * self.now(flow.susceptibility)
+        if exposed is not None and infectious.shape[-1] <= _FEW:
+            terms = matrix * infectious * _by_row(outside) + _by_row(imported / infectious.shape[-1])
+            return jnp.sum(terms * _by_row(weight), -1)
         if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > 32:
             force = jnp.matmul(matrix, infectious, precision="highest")
         else:
             force = jnp.sum(matrix * infectious, -1)
-        force = force * outside + self.now(self.network.importation)
-        return force if flow.susceptibility is None else force * self.now(flow.susceptibility)
+        return (force * outside + imported) * weight
 
     def function(self, name: str, flow: Flow) -> Array:
         state = _State({compartment: self.people(compartment) for compartment in self.network.labels}, name)
@@ -182,7 +190,8 @@ class _Moment:
             return divide(flux, exposed), flux
         rate = self.force(name, flow) if isinstance(flow, Infection) else self.now(flow.rate)
         if (response := getattr(flow, "susceptible_response", None)) is None:
-            return jnp.broadcast_to(rate, exposed.shape), rate * exposed
+            flux = self.force(name, flow, exposed) if isinstance(flow, Infection) else rate * exposed
+            return jnp.broadcast_to(rate, exposed.shape), flux
         flux = rate * response(exposed)
         return divide(flux, exposed), flux
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .exponential import Propagator, apply, in_a_row, stage_inputs
+from .exponential import NARROW, Propagator, apply, in_a_row, stage_inputs
 from .inputs import Table
 
 _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
@@ -72,8 +72,13 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any], Step]:
     fused = change.shape[-3] == reads.shape[-3]
     matrix = jnp.concatenate([rows[..., :n], reads], -2) if fused else rows[..., :n]
     # Transposed here, the matrix need not be repacked in every step.
-    parts = jnp.swapaxes(matrix, -1, -2), course.propagators
-    parts = (*parts, jnp.split(rows[..., n:], 3 * len(course.propagators.links), -1))
+    weights, count = jnp.swapaxes(rows[..., n:], -1, -2), 3 * course.propagators.steps
+    narrow = weights.shape[-2] <= NARROW * count  # those are cut up for free as they are used
+    parts = (
+        jnp.swapaxes(matrix, -1, -2),
+        course.propagators,
+        weights if narrow else jnp.split(weights, count, -2),
+    )
     single = _pick(parts, 0) if len(change) == 1 else None
 
     def step(own: Any, table: Table, x: Array) -> tuple[Array, Array]:
@@ -81,7 +86,9 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any], Step]:
         free = apply(matrix, x, transposed=True)
         reads = free[..., size:] if fused else apply(propagator.reads, x)
         sums, _ = stage_inputs(propagator, reads, _staged(course, table))
-        after = sum(map(apply, weights, sums), free[..., :size])
+        after = free[..., :size]
+        for weight, inputs in zip(jnp.split(weights, count, -2) if narrow else weights, sums, strict=True):
+            after = after + apply(weight, inputs, transposed=True)
         seen = jnp.concatenate([x, *sums], -1) if outputs is None else after[..., n:]
         return after[..., :n] if kept else x + after[..., :n], seen
 

@@ -94,7 +94,8 @@ class Problem:
         system, lengths = self.system, jnp.asarray(self.schedule.lengths) / self.steps
 
         def one(case: tuple[Array, Array]) -> Propagator:
-            return exponentiate(self.linear(case[1]), system.b, system.c, case[0])
+            a = self.linear(case[1])
+            return exponentiate(a, system.b, system.c, case[0], reversible=self.plan.steps is None)
 
         if len(lengths) == 1 and not self.space.shape:
             return jax.tree.map(lambda leaf: leaf[None], one((lengths[0], jnp.zeros(()))))

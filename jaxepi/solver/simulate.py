@@ -3,9 +3,8 @@
 import math
 import numbers
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +25,9 @@ from .run import Frozen, Run
 from .search import Found, default_resolution, search
 from .solve import Foreign, Solution, solve
 
+if TYPE_CHECKING:
+    import diffrax
+
 
 def simulate(
     model: AbstractModel,
@@ -34,7 +36,7 @@ def simulate(
     *,
     tolerance: float = 1e-4,
     resolution: Resolution | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     origin: Any = None,
     time_unit: Any = "day",
 ) -> Run:
@@ -58,8 +60,8 @@ def simulate(
     times, clock = read_times(times, origin, time_unit)
     model, start = prepare(model, start, clock)
     check_settings(tolerance, resolution)
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), got {solver!r}")
+    if solver is not None:
+        _check_solver(solver)
     network = Network(model)
 
     if resolution is None and not in_transformation(model, start, times):
@@ -107,6 +109,13 @@ def check_settings(tolerance: Any, resolution: Any) -> None:
         raise InputError(f"resolution must be a run's, or a Resolution, got {resolution!r:.200}")
 
 
+def _check_solver(solver: Any) -> None:
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), got {solver!r}")
+
+
 def prepare(model: Any, start: Any, clock: Clock | None) -> tuple[Any, AbstractStart]:
     """The model and the start as the solver takes them: no `Free`, no dates, and floats of one precision."""
     if not isinstance(model, AbstractModel):
@@ -151,6 +160,8 @@ def _with_solver(
     found: Found, network: Network, start: AbstractStart, times: np.ndarray, tolerance: float, solver: Any
 ) -> Found:
     """Solve on the grid that was found with another solver, tightened until it agrees with ours."""
+    import diffrax
+
     ours, space = found.resolution, space_of(found.resolution, network)
     adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
 

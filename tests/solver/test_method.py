@@ -9,7 +9,9 @@ from odes import BETA, INFECTIOUS, SUSCEPTIBLE, TIMES, gap, staged_seir
 from scipy.linalg import expm
 
 import jaxepi as je
-from jaxepi.solver.exponential import Krogstad, Semilinear, exponentiate
+from jaxepi.solver.exponential import exponentiate
+from jaxepi.solver.field import Semilinear
+from jaxepi.solver.with_diffrax import Krogstad
 
 START = je.Initial(S=SUSCEPTIBLE, I=INFECTIOUS)
 

@@ -1,0 +1,86 @@
+"""The matrix exponential, by a Taylor polynomial and repeated squaring.
+
+It is kept without the identity, so that small rates keep their digits. A matrix may have more rows than
+columns: the columns that it lacks, those of the counters, are zero.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Float, Int
+
+_NORM = 2.0  # up to which the polynomial is good
+_LEAST, _USUAL, _MOST = 4, 6, 36  # squarings
+
+# The polynomial of degree 8 in three products (Bader, Blanes and Casas 2019, Mathematics 7:1174).
+_ROOT = 177**0.5
+_X1, _X2, _X3 = (1 + _ROOT) / 132, (1 + _ROOT) / 528, 2 / 3
+_X4, _X5 = (29 * _ROOT - 271) / 210, 11 * (_ROOT - 1) / 840
+_X6, _X7 = 11 * (_ROOT - 9) / 3360, (89 - _ROOT) / 2240
+_Y2 = (857 - 58 * _ROOT) / 630
+
+
+def times(left: Array, right: Array) -> Array:
+    """The product of two such matrices."""
+    return jnp.matmul(left, right[..., : left.shape[-1], :], precision="highest")
+
+
+def _doubled(change: Array) -> Array:
+    return 2 * change + times(change, change)
+
+
+def _taylor(z: Array) -> Array:
+    z2 = times(z, z)
+    z4 = times(z2, _X1 * z + _X2 * z2)
+    left = _X3 * z2 + z4
+    return z + _Y2 * z2 + _X4 * left + times(left, _X5 * z + _X6 * z2 + _X7 * z4)
+
+
+def _repeated(change: Array, count: Int[Array, ""]) -> Array:
+    return jax.lax.fori_loop(0, count, lambda _, each: _doubled(each), change)
+
+
+def _repeated_reversibly(change: Array, count: Int[Array, ""]) -> Array:
+    """`_repeated` in loops of fixed length. The long one is for stiff models, and keeps nothing."""
+
+    def usual(change: Array, index: Array) -> tuple[Array, None]:
+        return jnp.where(index < count, _doubled(change), change), None
+
+    def rare(change: Array, index: Array) -> tuple[Array, None]:
+        return jax.lax.cond(unvmap_any(index < count), usual, lambda same, _: (same, None), change, index)
+
+    @jax.checkpoint
+    def stiff(change: Array) -> Array:
+        return jax.lax.scan(jax.checkpoint(rare), change, np.arange(_USUAL - 1, _MOST - 1))[0]
+
+    change = jax.lax.cond(unvmap_any(count >= _USUAL), stiff, lambda same: same, change)
+    return jax.lax.scan(usual, change, np.arange(_USUAL - 1))[0]
+
+
+@jax.custom_jvp
+def _repeated_either_way(change: Array, count: Int[Array, ""]) -> Array:
+    return _repeated(change, count)
+
+
+@_repeated_either_way.defjvp
+def _repeated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda change: _repeated_reversibly(change, primals[1]), primals[:1], tangents[:1])
+
+
+def expm1_twice(
+    matrix: Float[Array, "... row column"], norm: Float[Array, ""], *, reversible: bool
+) -> tuple[Array, Array]:
+    """`exp(matrix / 2) − I` and `exp(matrix) − I`, or NaN if `norm` is too large for any scaling.
+
+    Only if `reversible` is there a reverse derivative; forward ones are quicker without.
+    """
+    count = jnp.ceil(jnp.log2(jax.lax.stop_gradient(norm) / _NORM))
+    possible = count <= _MOST
+    count = jnp.where(possible & (count > _LEAST), count, _LEAST).astype(np.int32)
+    scale = jnp.asarray(0.5 ** np.arange(_MOST + 1))[count]  # exact, as a computed power need not be
+    change = _taylor(matrix * jnp.where(possible, scale, np.nan))
+    half = (_repeated_either_way if reversible else _repeated)(change, count - 1)
+    return half, _doubled(half)
