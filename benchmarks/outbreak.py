@@ -38,9 +38,13 @@ def draws(count: int) -> np.ndarray:
     return THETA * np.random.default_rng(0).uniform(1 - SPREAD, 1 + SPREAD, (count, len(THETA)))
 
 
-def error(series: dict[str, Any]) -> float:
+def series_of(run: je.Run) -> dict[str, Any]:
+    return {name: run[name] for name in COMPARTMENTS} | {name: run.incidence(name) for name in FLOWS}
+
+
+def error(series: dict[str, Any], reference: dict[str, Any] = CASE["series"]) -> float:
     """The largest error of any series in any group, over its peak."""
-    wanted = {name: np.array(values) for name, values in CASE["series"].items()}
+    wanted = {name: np.array(values) for name, values in reference.items()}
     worst = max(
         np.max(np.abs(np.asarray(series[name]) - values) / values.max(0)) for name, values in wanted.items()
     )

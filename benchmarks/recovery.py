@@ -1,135 +1,143 @@
-"""The whole fit of `recovery.csv`, from process start, against `solve_ivp` inside `least_squares`.
+"""The whole fit of `recovery.csv` from process start, beside `solve_ivp` inside `least_squares`.
 
-Both estimate 16 transmission entries and a relapse spline with 10 knots, from the same far start, by Poisson
-likelihood. `jaxepi fit` is then timed with an empty cache and with the one that it left.
+    python benchmarks/recovery.py [--rounds 3] [--tune]
+
+All estimate 16 transmission entries and a relapse spline with 10 knots, from the same far start, by Poisson
+likelihood. Each gets the age grid that `--tune` found quickest for it at an error of 1e-4, placed for the
+optimum; jaxepi is also timed finding its own. Then `jaxepi fit` runs with an empty cache, and again.
 """
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
-import pandas as pd
+import outbreak
+import timing
+from fits import with_jaxepi, with_scipy
+from fits.problem import GROUPS, ROOT, TIMES
+from peers.grid import Grid
 
-ROOT = Path(__file__).parents[1]
-TRUTH = json.loads((ROOT / "tests/reference/recovery-truth.json").read_text())
-GROUPS, PEOPLE = TRUTH["groups"], np.array(TRUTH["population"])
-KNOTS, TIMES = np.linspace(0, 180, 10), np.arange(0, 365, 7.0)
-FIRST_MATRIX, FIRST_RELAPSE = np.tile(0.13 / PEOPLE, (4, 1)), np.full(10, 0.005)
+import jaxepi as je
 
-
-def counts(outbreak: str, flow: str) -> pd.DataFrame:
-    table = pd.read_csv(ROOT / "tests/reference/recovery.csv").query("outbreak == @outbreak")
-    return table.pivot(index="day", columns="group", values=flow)[GROUPS]
-
-
-def with_jaxepi() -> tuple[Any, float]:
-    import jax
-
-    import jaxepi as je
-
-    jax.config.update("jax_enable_x64", True)
-    relapse = je.Spline(KNOTS, je.Free(FIRST_RELAPSE))
-    model = je.SEIR(je.Free(FIRST_MATRIX), je.Gamma(5, 4), 0.25, relapse, groups=GROUPS)
-    outbreaks = [
-        je.Surveillance(
-            je.Initial(PEOPLE, I={group: TRUTH["seeded"]}),
-            *(je.Counts(flow, counts(group, flow)) for flow in ("onset", "relapse")),
-        )
-        for group in GROUPS
-    ]
-    result = je.fit(model, *outbreaks)
-    return result.model.transmission, result.log_likelihood
+TARGET = 1e-4
+FILE = Path(__file__).with_name("tuned_recovery.json")
+GRIDS = [(3, (3, 8)), (4, (2, 6)), (5, (2, 5)), (6, (2, 4))]  # the smallest of each degree that will do
+EFFORTS = {"jaxepi": [2, 3, 4, 5], "solve_ivp": [2, 2.5, 3, 3.5, 4, 5]}  # steps a week; digits of `rtol`
+FINE = je.Resolution(5, {"E": 6, "R": 20}, 16)
 
 
-def with_scipy(saved_grid: str) -> tuple[Any, float]:
-    """On jaxepi's age grid, which it is handed ready made, at the tolerance that gives an error of 1e-4."""
-    from scipy.integrate import solve_ivp
-    from scipy.interpolate import CubicSpline
-    from scipy.optimize import least_squares
-    from scipy.special import xlogy
-    from scipy.stats import poisson
-
-    grid = dict(np.load(saved_grid))
-    seen = np.array([[counts(group, flow) for flow in ("onset", "relapse")] for group in GROUPS])
-    fine = np.linspace(0, grid["ages"][-1], 4001)
-
-    def expected(logs: np.ndarray) -> np.ndarray:
-        rate = np.exp(CubicSpline(KNOTS, logs[16:], bc_type="natural")(np.minimum(fine, KNOTS[-1])))
-        integral = CubicSpline(fine, rate).antiderivative()(grid["ages"])
-        matrix, beta = (grid["fixed"] + grid["varied"] @ integral).T.copy(), np.exp(logs[:16]).reshape(4, 4)
-
-        # All four outbreaks are one system, which spares three quarters of the Python calls.
-        def field(t: float, flat: np.ndarray) -> np.ndarray:
-            x = flat.reshape(16, -1)
-            infection = x[:, 0] * (x[:, 1].reshape(4, 4) @ beta.T).ravel()
-            return (x @ matrix + infection[:, None] * grid["direction"]).ravel()
-
-        first = np.zeros((4, 4, len(matrix)))
-        first[..., 1] = TRUTH["seeded"] * np.eye(4)
-        first[..., 0] = PEOPLE - first[..., 1]
-        tolerance = float(grid["tolerance"])
-        states = solve_ivp(
-            field, TIMES[[0, -1]], first.ravel(), t_eval=TIMES, rtol=tolerance, atol=1e3 * tolerance
-        ).y
-        return np.maximum(
-            np.diff(states.reshape(4, 4, -1, len(TIMES))[:, :, 3:5]).transpose(0, 2, 3, 1), 1e-9
-        )
-
-    def deviances(logs: np.ndarray) -> np.ndarray:
-        mean = expected(logs)
-        return (np.sign(seen - mean) * np.sqrt(2 * np.abs(xlogy(seen, seen / mean) - seen + mean))).ravel()
-
-    best = least_squares(deviances, np.log(np.append(FIRST_MATRIX, FIRST_RELAPSE))).x
-    return np.exp(best[:16]).reshape(4, 4), float(poisson.logpmf(seen, expected(best)).sum())
+def ready_made(degree: int, edges: dict[str, list[float]], effort: float) -> dict[str, Any]:
+    grid = Grid(degree, (edges["E"], edges["R"]))
+    parts = dict(zip(("fixed", "varied", "direction"), grid.linear(), strict=True))
+    return parts | {"ages": grid.ages, "tolerance": 10.0**-effort}
 
 
-def save_grid(path: Path) -> None:
-    import jax
-    import tune
-    from peers.grid import Grid
+def by_jaxepi(numbers: np.ndarray, resolution: je.Resolution) -> list[dict[str, Any]]:
+    model = with_jaxepi.model(numbers)
+    runs = (je.simulate(model, with_jaxepi.start(each), TIMES, resolution=resolution) for each in GROUPS)
+    return [outbreak.series_of(run) for run in runs]
 
-    jax.config.update("jax_enable_x64", True)
-    degree, cells, effort = json.loads(tune.FILE.read_text())["solve_ivp"]
-    grid = Grid(degree, tuple(cells))
-    fixed, varied, direction = grid.linear()
-    np.savez(path, fixed=fixed, varied=varied, direction=direction, ages=grid.ages, tolerance=10.0**-effort)
+
+def error(name: str, settings: list, numbers: np.ndarray) -> float:
+    """The largest error of any series of any outbreak, over its peak."""
+    if name == "jaxepi":
+        found = by_jaxepi(numbers, je.Resolution(*settings))
+    else:
+        grid = Grid(settings[0], (settings[1]["E"], settings[1]["R"]))
+        found = list(map(grid.series, with_scipy.states(numbers, ready_made(*settings), 4)))
+    return max(map(outbreak.error, found, by_jaxepi(numbers, FINE)))
+
+
+def good_settings(name: str, optimum: np.ndarray) -> Iterator[list]:
+    """Each grid that can reach the target, with the least effort that does."""
+    for degree, cells in GRIDS:
+        edges = Grid(degree, cells, with_jaxepi.model(optimum)).edges
+        for effort in EFFORTS[name]:
+            if error(name, [degree, edges, effort], optimum) <= TARGET:
+                yield [degree, edges, effort]
+                break
+
+
+def tune() -> None:
+    optimum, tuned = with_jaxepi.fit()[0], {}
+    for name in EFFORTS:
+        options = list(good_settings(name, optimum))
+        works = [
+            partial(with_jaxepi.fit, je.Resolution(*each))
+            if name == "jaxepi"
+            else partial(with_scipy.states, optimum, ready_made(*each), 4)
+            for each in options
+        ]
+        seconds = timing.in_turn(dict(enumerate(works)), rounds=5)
+        print(name, {(each[0], each[2]): f"{seconds[index]:.3f} s" for index, each in enumerate(options)})
+        tuned[name] = options[min(seconds, key=seconds.__getitem__)]
+    FILE.write_text(json.dumps(tuned) + "\n")
 
 
 def timed(*arguments: Any, cache: Path | None = None) -> tuple[float, str]:
     settings = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
     settings |= {} if cache is None else {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-    begin = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, *arguments], env=settings, capture_output=True, text=True, check=True
-    )
-    return time.perf_counter() - begin, done.stdout.strip()
+    command, begin = [sys.executable, "-m", *map(str, arguments)], time.perf_counter()
+    done = subprocess.run(command, env=settings, cwd=FILE.parent, stdout=subprocess.PIPE, check=True)
+    return time.perf_counter() - begin, done.stdout.decode()
+
+
+def race(folder: Path, rounds: int) -> None:
+    tuned = json.loads(FILE.read_text())
+    np.savez(folder / "grid.npz", **ready_made(*tuned["solve_ivp"]))
+    contenders = {
+        "jaxepi": ("jaxepi", "fits.with_jaxepi", json.dumps(tuned["jaxepi"])),
+        "jaxepi, finding its own grid": (None, "fits.with_jaxepi"),
+        "solve_ivp, outbreak by outbreak": ("solve_ivp", "fits.with_scipy", folder / "grid.npz", 1),
+        "solve_ivp, all as one system": ("solve_ivp", "fits.with_scipy", folder / "grid.npz", 4),
+    }
+    turns = [{title: timed(*each[1:]) for title, each in contenders.items()} for _ in range(rounds)]
+    seconds = {title: np.median([turn[title][0] for turn in turns]) for title in contenders}
+    for title, (name, *_) in contenders.items():
+        found = json.loads(turns[0][title][1])
+        off = error(name, tuned[name], np.array(found["estimates"])) if name else None
+        print(
+            f"{title:33}{seconds[title]:5.1f} s {seconds[title] / seconds['jaxepi']:5.1f}×    "
+            f"log-likelihood {found['log_likelihood']:.2f}" + (f", error {off:.1e}" if off else ""),
+            flush=True,
+        )
+        if off and not off <= TARGET:
+            raise SystemExit("that misses the target; run again with --tune")
+
+
+def twice(folder: Path, rounds: int) -> None:
+    command = "jaxepi", "fit", ROOT / "fitting/relapse_recovery/study.toml", "--out"
+    pairs = [
+        [timed(*command, folder / f"{run}{turn}", cache=folder / f"cache{turn}")[0] for run in "ab"]
+        for turn in range(rounds)
+    ]
+    first, second = np.median(pairs, 0)
+    print(f"jaxepi fit: {first:.1f} s, then {second:.1f} s ({second / first:.2f} of the first)")
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--tune", action="store_true", help=f"write {FILE.name}, and time nothing else")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(timing.machine("scipy"))
+    if arguments.tune:
+        return tune()
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        save_grid(folder / "grid.npz")
-        ours, theirs = timed(__file__, "jaxepi"), timed(__file__, "scipy", folder / "grid.npz")
-        for title, (seconds, outcome) in (("jaxepi", ours), ("solve_ivp in least_squares", theirs)):
-            print(f"{title:28}{seconds:6.1f} s {seconds / ours[0]:5.1f}×   {outcome}", flush=True)
-        study = ROOT / "fitting/relapse_recovery/study.toml"
-        first, second = (
-            timed("-m", "jaxepi", "fit", study, "--out", folder / run, cache=folder / "cache")[0]
-            for run in "ab"
-        )
-        print(f"jaxepi fit: {first:.1f} s, then {second:.1f} s ({second / first:.2f} of the first)")
+        race(Path(name), arguments.rounds)
+        twice(Path(name), arguments.rounds)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 1:
-        main()
-    else:
-        matrix, log_likelihood = with_jaxepi() if sys.argv[1] == "jaxepi" else with_scipy(sys.argv[2])
-        worst = np.max(np.abs(np.asarray(matrix) / TRUTH["parameters"]["transmission"] - 1))
-        print(f"log-likelihood {log_likelihood:.2f}, every entry within {worst:.1%} of the truth")
+    main()

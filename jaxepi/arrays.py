@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool
 
 from .errors import BadValue, InputError
 
+_FEW_SUMS = 128
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` belongs to a JAX transformation."""
@@ -65,6 +67,18 @@ def extremes(values: Array) -> tuple[Array, Array]:
     values = jax.lax.select(values == values, values, jax.lax.full_like(values, np.inf))
     ends = np.array(np.inf, values.dtype), np.array(-np.inf, values.dtype)
     return jax.lax.reduce((values, values), ends, both, range(values.ndim))
+
+
+def sum_by(values: Array, index: Any, count: int) -> Array:
+    """The sums of the rows of `values` with each `index` from 0 to `count − 1`; other rows are dropped.
+
+    For few sums this is a product, which compiles and runs quicker than a scatter. A row that is not
+    finite may then spoil them all.
+    """
+    if count > _FEW_SUMS:
+        return jax.ops.segment_sum(values, index, count)
+    chosen = jnp.asarray(np.arange(count)[:, None] == index, values.dtype)
+    return jnp.tensordot(chosen, values, 1, precision="highest")
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:

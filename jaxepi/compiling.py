@@ -1,8 +1,9 @@
 """Compiling quickly, for the programs that jaxepi runs on its own account."""
 
+import contextlib
 import functools
 import gc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -62,6 +63,18 @@ def _make_room() -> None:
             gc.collect()
 
 
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause Python's collection of cycles. Tracing makes many objects and little garbage."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def in_transformation(*trees: Any) -> bool:
     """Whether a JAX transformation is under way, or `trees` hold traced values."""
     here = get_opaque_trace_state()
@@ -74,7 +87,8 @@ def quick_jit(fn: Fn) -> Fn:
 
     def keyed(key: Hashable, args: tuple, kwargs: dict) -> Any:
         _newly_traced.add(fn)
-        return fn(*args, **kwargs)
+        with without_collection():
+            return fn(*args, **kwargs)
 
     keyed.__name__ = getattr(fn, "__name__", "program")
     nested = eqx.filter_jit(keyed)

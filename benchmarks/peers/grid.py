@@ -19,8 +19,8 @@ from jaxepi.solver.solve import solve
 class Grid:
     """The state of a group is S, I, three counters, the latency masses and the recovery masses."""
 
-    def __init__(self, degree: int, cells: tuple[int, int], model: je.SEIR | None = None) -> None:
-        """The cells are placed for `model`, by default that of the benchmark."""
+    def __init__(self, degree: int, cells: tuple[Any, Any], model: je.SEIR | None = None) -> None:
+        """`cells` are those of E and R: their edges, or how many to place for `model`."""
         model, start = model or outbreak.model(outbreak.THETA), outbreak.start()
         resolution = je.Resolution(degree, dict(zip("ER", cells, strict=True)), 1)
         grids = solve(
@@ -30,6 +30,7 @@ class Grid:
             dataclasses.replace(grid, edges=grid.edges[: int(grid.count[0]) + 1])
             for grid in (grids["E"], grids["R"])
         )
+        self.edges = {"E": latent.edges[:, 0].tolist(), "R": recovered.edges[:, 0].tolist()}
         hazard = np.asarray(latent.project(model.progression)[0][0])
         self.latency, self.onset = np.asarray(latent.ageing()[0]) - hazard, hazard.sum(0)
         self.ageing, self.entries = np.asarray(recovered.ageing()[0]), (latent.entry, recovered.entry)

@@ -23,9 +23,7 @@ class Jaxepi:
 
     def _series(self, theta: Any) -> dict[str, Any]:
         run = je.simulate(outbreak.model(theta), outbreak.start(), outbreak.TIMES, resolution=self.resolution)
-        return {name: run[name] for name in outbreak.COMPARTMENTS} | {
-            f: run.incidence(f) for f in outbreak.FLOWS
-        }
+        return outbreak.series_of(run)
 
     def _loss(self, theta: Any) -> Any:
         series = self._series(theta)

@@ -23,6 +23,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ..arrays import sum_by
 from ..compiling import quick_jit
 from ..profiles.spline import Spline
 from .parameter_space import ParameterSpace
@@ -112,8 +113,9 @@ class Likelihood(eqx.Module):
             )
             log_likelihood += jnp.sum(value)
             uses = jnp.broadcast_to(stack.uses, score.shape)
-            gradient = gradient.at[uses].add(-score)
-            information = information.at[uses[:, :, None], uses[:, None]].add(fisher)
+            gradient -= sum_by(score.ravel(), uses.ravel(), size)
+            rows = jax.vmap(lambda each, own: sum_by(each, own, size).T)(fisher, uses)
+            information += sum_by(rows.reshape(-1, size), uses.ravel(), size)
             predictions.append(prediction)
             solutions.append(solution)
 

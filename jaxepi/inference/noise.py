@@ -37,10 +37,20 @@ class NegativeBinomial(AbstractWritten):
         self.k = _as_amount(k, "NegativeBinomial.k", POSITIVE)
 
 
-def positive(mean: Array) -> Array:
-    """`mean`, bent smoothly to stay above zero, which a solve of high order can undershoot."""
-    larger = (jnp.where(mean < 0, -mean, mean) + jnp.hypot(mean, 2 * FLOOR)) / 2
-    return jnp.where(mean < 0, FLOOR**2 / larger, larger)
+@jax.custom_jvp
+def log_positive(mean: Array) -> Array:
+    """The logarithm of `mean`, which is bent smoothly to stay above zero: a solve can undershoot it."""
+    larger = jnp.log((jnp.abs(mean) + _hypotenuse(mean)) / 2)
+    return jnp.where(mean < 0, 2 * np.log(FLOOR) - larger, larger)
+
+
+@log_positive.defjvp
+def _log_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_positive(*primals), tangents[0] * (1 / _hypotenuse(*primals))
+
+
+def _hypotenuse(mean: Array) -> Array:
+    return jnp.sqrt(mean**2 + 4 * FLOOR**2)
 
 
 def _log_ratio(ratio: Array, excess: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import as_float
+from ..arrays import as_float, sum_by
 from ..errors import InputError, unknown
 from ..models.initial import ByLabel
 from ..models.labels import order_of
@@ -103,7 +103,7 @@ class Reading(eqx.Module):
         if "delay" in self.settings:
             values = reported(values, times, self.start, self.end, self.settings["delay"])
         elif self.of_events:
-            values = jax.ops.segment_sum(values[lead:], self.index, len(self.start))
+            values = sum_by(values[lead:], self.index, len(self.start))
         else:
             values = values[lead:][self.index]
         share = self._over_rows(self.settings["reporting"])
@@ -116,7 +116,7 @@ class Reading(eqx.Module):
             mean = mean + span * self._over_rows(self.settings["background"])
         k = self.settings.get("k")
         return Prediction(
-            jnp.log(noise.positive(mean)), None if k is None else jnp.log(k) + jnp.zeros_like(mean[0])
+            noise.log_positive(mean), None if k is None else jnp.log(k) + jnp.zeros_like(mean[0])
         )
 
     def log_likelihood(self, prediction: Prediction) -> Array:

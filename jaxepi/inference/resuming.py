@@ -7,9 +7,7 @@ import numpy as np
 
 from .checkpoint import Checkpoint
 from .descent import Descent, State
-from .describing import Describer
 from .fingerprint import is_key
-from .rebuilding import Rebuilder
 
 _PART = "fit"
 
@@ -24,6 +22,8 @@ def fit_checkpoint(folder: Any, descent: Descent) -> Checkpoint:
 def keep(store: Checkpoint, state: State) -> None:
     """Save `state` if that is due, or if it is the last."""
     if store.due() or (store.folder and state.outcome):
+        from .describing import Describer
+
         leaves = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(state)]
         store.save(_PART, {"resolutions": Describer()(state.stage.resolutions), "leaves": leaves})
 
@@ -32,6 +32,8 @@ def resumed(store: Checkpoint, descent: Descent) -> State | None:
     """The state that was last kept, if any was."""
     if (kept := store.load(_PART)) is None:
         return None
+    from .rebuilding import Rebuilder
+
     blank, structure = jax.tree.flatten(
         descent.blank(descent.setup.first_stage(Rebuilder({})(kept["resolutions"])))
     )

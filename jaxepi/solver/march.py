@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Int
 
+from ..arrays import extremes
 from .exponential import NARROW, Propagator, apply, in_a_row, stage_inputs
 from .inputs import Table
 
@@ -113,7 +115,7 @@ def _segments(course: Course, start: Array, steps: Array | int, outputs: Array) 
             return x, seen, carry[2] + seen
 
         # Once it has overflowed, a solve with an open number of steps need not take them.
-        count = steps if isinstance(steps, int) else jnp.where(jnp.isfinite(jnp.sum(x)), steps, 0)
+        count = steps if isinstance(steps, int) else steps * unvmap_any(extremes(x)[1] < np.inf)
         blank = jnp.zeros((*x.shape[:-1], outputs.shape[-2]))
         x, last, total = jax.lax.fori_loop(0, count, body, (x, blank + np.nan, blank))
         return x, (last, total)

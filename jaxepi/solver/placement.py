@@ -117,6 +117,7 @@ def place(
         means = divide(rises, spans)
         scale = jnp.sum(occupancy * jnp.minimum(rises, 1e6), 0) + 1e-15
         squares = squares + (jnp.diff(means, axis=0, prepend=means[:1]) * occupancy / scale) ** 2
+    squares = jnp.where(spans > 0, squares, 0)  # a break at 0 or out of reach leaves an empty stretch
     tiny = 1e-30
     remaining = _running_sum(jnp.sqrt(squares * ages[:-1] ** 2 + tiny), reverse=True)
     # A profile that is flat for now, as at the start of a fit, needs cells for its derivatives.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..arrays import sum_by
 from ..errors import InputError
 from ..models.network import Network
 from ..models.start import AbstractStart, Spread
@@ -182,5 +183,5 @@ class Problem:
         if not schedule.regular:
             outputs = jnp.asarray(schedule.outputs)
             interval = jnp.searchsorted(outputs[1:-1], np.arange(schedule.segments), side="right")
-            states, counts = states[outputs], jax.ops.segment_sum(counts, interval, len(outputs) - 1, True)
+            states, counts = states[outputs], sum_by(counts, interval, len(outputs) - 1)
         return self.system.people(states), self.system.events(counts)

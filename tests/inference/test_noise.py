@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -56,7 +57,7 @@ def test_a_count_far_inside_its_range_tells_almost_nothing():
 
 def test_a_mean_that_undershoots_zero_leaves_the_likelihood_finite_and_rising():
     def chance(mean):
-        return noise.log_pmf(np.array(2.0), noise.positive(mean), None)
+        return noise.log_pmf(np.array(2.0), jnp.exp(noise.log_positive(mean)), None)
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(chance)))(np.array([-0.5, -1e-4, 0.0, 1e-4, 0.5]))
     assert np.all(np.diff(values) > 0) and np.all(np.isfinite(slopes)) and np.all(slopes > 0)
