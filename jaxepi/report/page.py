@@ -1,6 +1,7 @@
 """A report as one HTML file, with no script and nothing to fetch."""
 
 import base64
+import functools
 import io
 import os
 import warnings
@@ -9,7 +10,10 @@ from typing import NamedTuple
 
 import jinja2
 import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from .. import __version__
 from ..errors import InputError, JaxepiWarning
@@ -18,6 +22,7 @@ from ..plots.panels import separately
 from .content import Picture, Report
 
 PIXELS_PER_INCH = 96
+_MARGIN = 0.05  # inches
 # Outlines look the same without the font, and a fixed salt makes the same report the same bytes.
 SVG = {"svg.fonttype": "path", "svg.hashsalt": "jaxepi", "svg.image_inline": True}
 
@@ -87,12 +92,33 @@ def _draw(picture: Picture) -> Drawing:
     )
 
 
+@functools.cache
+def _ruler(dpi: float) -> RendererAgg:
+    """matplotlib remembers the size of a text for each renderer, so all panels are measured by one."""
+    return RendererAgg(1, 1, dpi)
+
+
+def _fill(figure: Figure, ax: Axes) -> None:
+    """Stretch a figure's only axes until their labels reach its margin, measuring them once."""
+    inner = ax.bbox.get_points().copy()
+    outer = (ax.get_tightbbox(_ruler(figure.dpi), for_layout_only=True) or ax.bbox).get_points()
+    corners = figure.bbox.padded(-_MARGIN * figure.dpi).get_points() + inner - outer
+    to_figure = figure.transFigure.inverted()
+    for across, axis in ((1, ax.xaxis), (0, ax.yaxis)):  # else drawing would measure the ticks again
+        place = corners.mean(0)
+        place[across] = axis.label.get_position()[across] + (corners - inner)[0, across]
+        axis.set_label_coords(*to_figure.transform(place), figure.transFigure)
+    ax.set_position(Bbox(corners).transformed(to_figure))
+
+
 def _image(figure: Figure, caption: str) -> Image:
-    file = io.BytesIO()
-    if figure.axes and (layout := figure.get_layout_engine()) is not None:
-        # Left to itself, savefig would draw everything once more to find the layout.
+    # A report has dozens of panels, and matplotlib's own layout measures each twice and draws it twice.
+    if len(figure.axes) == 1 and figure.axes[0].get_aspect() == "auto":
+        _fill(figure, figure.axes[0])
+    elif figure.axes and (layout := figure.get_layout_engine()) is not None:
         layout.execute(figure)
     figure.set_layout_engine(None)
+    file = io.BytesIO()
     figure.savefig(file, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     width, height = (round(side * PIXELS_PER_INCH) for side in figure.get_size_inches())
     address = "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
