@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import outbreak
+import pandas as pd
 import timing
 from peers.with_jaxepi import Jaxepi
 
@@ -46,6 +47,20 @@ def compare(title: str, *sizes: tuple[Callable, Any]) -> None:
         )
 
 
+def first_fit(outbreaks: int) -> float:
+    """The seconds by which the first fit of so many like outbreaks exceeds the second."""
+    model = je.SEIR(je.Free(5e-6), je.Gamma(5, 4), 0.25, je.Hump(*map(je.Free, outbreak.THETA[16:])))
+    rng, evidence = np.random.default_rng(0), []
+    for seeded in range(5, 5 + outbreaks):
+        start = je.Initial(population=1e5, I=seeded)
+        onsets = je.simulate(model, start, outbreak.TIMES, resolution=RESOLUTION).incidence("onset")
+        counts = pd.DataFrame(rng.poisson(np.maximum(onsets, 0)), outbreak.TIMES[:-1])
+        evidence.append(je.Surveillance(start, je.Counts("onset", counts)))
+    jax.clear_caches()
+    first, second = (timing.once(lambda: je.fit(model, *evidence, resolution=RESOLUTION)) for _ in "ab")
+    return first - second
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(timing.machine())
@@ -54,6 +69,9 @@ def main() -> None:
     compare(
         "20 → 200 groups, each with its own rates",
         *(problem(groups, 52, own_rates=True) for groups in (20, 200)),
+    )
+    print(
+        "2 → 20 → 200 like outbreaks: compiling", " → ".join(f"{first_fit(n):.1f}" for n in (2, 20, 200)), "s"
     )
     solver = Jaxepi(5, (2, 4), 3)
     small, large = timing.in_turn(

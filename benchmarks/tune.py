@@ -19,7 +19,7 @@ from peers.with_scipy import SolveIvp
 
 TARGET = 1e-4
 FILE = Path(__file__).with_name("tuned.json")
-GRIDS = [(3, (3, 8)), (4, (2, 6)), (5, (2, 4)), (6, (2, 3))]  # degree, and cells in E and in R
+GRIDS = [(2, (5, 10)), (3, (3, 8)), (4, (2, 6)), (5, (2, 4)), (6, (2, 3))]  # degree, and cells in E and in R
 _TOLERANCES = np.arange(1, 8, 0.25).tolist()
 SOLVERS: dict[str, tuple[Any, list]] = {
     "jaxepi": (Jaxepi, [3, 4, 5, 6]),

@@ -82,6 +82,11 @@ def in_transformation(*trees: Any) -> bool:
         return here != get_opaque_trace_state() or is_traced(trees)
 
 
+def in_program() -> bool:
+    """Whether operations are being staged out to be compiled, as under `jax.jit`, and not run at once."""
+    return in_transformation() and is_traced(jax.lax.full((1,), 0))
+
+
 def quick_jit(fn: Fn) -> Fn:
     """`equinox.filter_jit`, with less time spent compiling, and never stale values in users' functions."""
 

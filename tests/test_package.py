@@ -71,7 +71,7 @@ before = dict(jax.config.values)
 import jaxepi as je
 je.SEIR, je.simulate, je.r0, je.fit, je.ensemble
 assert all(jax.config.values[name] == value for name, value in before.items())
-print(*(name for name in ("matplotlib", "numpyro", "arviz") if name in sys.modules))
+print(*(name for name in ("matplotlib", "numpyro", "arviz", "diffrax") if name in sys.modules))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert result.stdout.strip() == ""

@@ -4,10 +4,12 @@ JAX's `gammaincc` has no second derivative in its shape, and underflows in the t
 is still well defined.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array
@@ -20,7 +22,7 @@ def log_density(shape: Array, x: Array) -> Array:
     return (shape - 1) * jnp.log(x) - x - gammaln(shape)
 
 
-def _continued_fraction(shape: Array, x: Array) -> Array:
+def _continued_fraction(shape: Array, x: Array, constant: bool) -> Array:
     # The fractions for the lower and the upper function have one form, so one recurrence serves both.
     upper = x > shape + 1.5 - 0.5 * jnp.sqrt(shape) * shape / (shape + 30)
     first, rise = jnp.where(upper, x - shape + 1, shape - x), jnp.where(upper, 2.0, 1.0)
@@ -29,26 +31,32 @@ def _continued_fraction(shape: Array, x: Array) -> Array:
     def shorten(rest: Array, n: Array) -> tuple[Array, None]:
         return first + (n - 1) * rise + n * (top - n * fall) / rest, None
 
-    terms = jnp.arange(_TERMS, 0, -1, dtype=first.dtype)
-    fraction, _ = jax.lax.scan(shorten, first + _TERMS * rise, terms, unroll=16)
+    terms = np.arange(_TERMS, 0, -1, dtype=first.dtype)
+    # XLA works out a constant while it compiles, but not through a loop.
+    fraction, _ = jax.lax.scan(shorten, first + _TERMS * rise, terms, unroll=constant or 16)
     log_part = log_density(shape, x) + jnp.log(x / fraction)
     return jnp.where(upper, log_part, jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_part))))
 
 
-@jax.custom_jvp
-def log_survival(shape: Array, x: Array) -> Array:
-    """The logarithm of the chance that a Gamma variable of unit scale exceeds `x > 0`."""
-    return _continued_fraction(shape, x)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def log_survival(shape: Array, x: Array, constant: bool = False) -> Array:
+    """The logarithm of the chance that a Gamma variable of unit scale exceeds `x > 0`.
+
+    `constant` is a hint that the arguments depend on no input of the program.
+    """
+    return _continued_fraction(shape, x, constant)
 
 
-def _log_survival_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _log_survival_jvp(
+    constant: bool, primals: tuple[Array, Array], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
     # Each output depends on one shape and one x, so reverse mode need not store the recurrence.
     (shape, x), (shape_dot, x_dot) = primals, tangents
     if isinstance(shape_dot, SymbolicZero):
-        value = log_survival(shape, x)
+        value = log_survival(shape, x, constant)
         change = jnp.zeros_like(value)
     else:
-        value, slope = jax.jvp(lambda k: _continued_fraction(k, x), (shape,), (jnp.ones_like(shape),))
+        value, slope = jax.jvp(lambda k: _continued_fraction(k, x, False), (shape,), (jnp.ones_like(shape),))
         change = slope * shape_dot
     if not isinstance(x_dot, SymbolicZero):
         change = change - jnp.exp(log_density(shape, x) - value) * x_dot

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array
 
-from ..arrays import POSITIVE, Check, Rule
+from ..arrays import POSITIVE, Check, Rule, is_traced
 from .base import AbstractProfile
 from .incomplete_gamma import LARGEST_SHAPE, log_density, log_survival
 
@@ -47,7 +47,8 @@ class Gamma(AbstractProfile):
         return _power_law_start(age, hazard, self.shape, rate)
 
     def _cumulative(self, age: Array) -> Array:
-        return jnp.where(age > 0, -log_survival(self.shape, self.shape / self.mean * _positive(age)), 0.0)
+        x = self.shape / self.mean * _positive(age)
+        return jnp.where(age > 0, -log_survival(self.shape, x, not is_traced(self)), 0.0)
 
 
 class Weibull(AbstractProfile):

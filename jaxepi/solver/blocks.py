@@ -48,18 +48,20 @@ class Blocks:
     def assemble(self, rows: Sizes, columns: Sizes) -> Float[Array, "lane row column"]:
         lanes = max((len(block) for block in self._blocks.values()), default=1)
         width = sum(columns.values())
-        if not rows or not columns:
+        if not self._blocks:
             return jnp.zeros((lanes, sum(rows.values()), width))
-        bands = []
+        bands, empty = [], 0
         for row, height in rows.items():
             parts, done = [], 0
             for column, span in slices(columns).items():
                 if (row, column) in self._blocks:
-                    parts.append(jnp.zeros((lanes, height, span.start - done)))
-                    parts.append(
-                        jnp.broadcast_to(self._blocks[row, column], (lanes, height, columns[column]))
-                    )
+                    block = jnp.broadcast_to(self._blocks[row, column], (lanes, height, columns[column]))
+                    parts += [jnp.zeros((lanes, height, span.start - done)), block]
                     done = span.stop
-            parts.append(jnp.zeros((lanes, height, width - done)))
-            bands.append(jnp.concatenate([part for part in parts if part.size], -1))
-        return jnp.concatenate(bands, -2)
+            if not parts:
+                empty += height
+                continue
+            band = jnp.concatenate([part for part in parts if part.size], -1)
+            bands.append(jnp.pad(band, ((0, 0), (empty, 0), (0, width - done))))
+            empty = 0
+        return jnp.pad(jnp.concatenate(bands, -2), ((0, 0), (0, empty), (0, 0)))

@@ -86,7 +86,7 @@ class Grid(eqx.Module):
         last = jnp.sum(jnp.where(np.arange(self.cells)[:, None] == self.count - 1, means, 0), 0)
         tail = jnp.where(far, (total[-1] - total[-2]) / jnp.where(far, beyond, 1), last)
 
-        blocks = jnp.einsum("cqij,cql->cijl", table, rises, precision="highest")
+        blocks = jnp.einsum("cqij,cql->cijl", table.copy(), rises, precision="highest")
         blocks = jnp.where(self.used[:, None, None], blocks, np.eye(self.degree + 1)[..., None] * tail)
         blocks = jnp.moveaxis(blocks, -1, 0)[:, :, :, None, :] * np.eye(self.cells)[:, None, :, None]
         matrix = jnp.pad(blocks.reshape(-1, self.size - 1, self.size - 1), ((0, 0), (0, 1), (0, 1)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import sum_by
+from ..arrays import extremes, sum_by
 from ..errors import InputError
 from ..models.network import Network
 from ..models.start import AbstractStart, Spread
@@ -67,7 +67,8 @@ class Problem:
         self.inputs = Inputs(self.system)
         self.steps: Any = plan.resolution.steps if plan.steps is None else plan.steps
         self.table = self.inputs.over_steps(self.schedule, self.steps, plan.resolution.steps)
-        ordered = jnp.all(jnp.diff(jnp.asarray(self.schedule.knots)[self.schedule.outputs]) > 0)
+        knots = jnp.asarray(self.schedule.knots)
+        ordered = extremes(jnp.diff(knots if self.schedule.regular else knots[self.schedule.outputs]))[0] > 0
         self.valid = (
             network.valid & admissible & self.system.valid & self.inputs.admissible(self.table) & ordered
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import FINITE, as_float, enforce, float_type, is_traced
-from ..compiling import in_transformation
+from ..compiling import in_program, in_transformation, without_collection
 from ..errors import InputError, JaxepiWarning
 from ..models.base import AbstractModel
 from ..models.network import Network
@@ -23,7 +23,7 @@ from .plan import make_plan
 from .resolution import Resolution, space_of
 from .run import Frozen, Run
 from .search import Found, default_resolution, search
-from .solve import Foreign, Solution, solve
+from .solve import Foreign, Solution, solve, solve_in_place
 
 if TYPE_CHECKING:
     import diffrax
@@ -73,7 +73,12 @@ def simulate(
 
     resolution = resolution or default_resolution(network, start, len(times) - 1)
     foreign = None if solver is None else Foreign(solver, as_float(tolerance / 100, "tolerance"))
-    solution = solve(model, start, make_plan(network, start, times, resolution), None, foreign)
+    plan = make_plan(network, start, times, resolution)
+    if in_program():
+        with without_collection():
+            solution = solve_in_place(model, start, jax.tree.map(jnp.asarray, plan), None, foreign)
+    else:
+        solution = solve(model, start, plan, None, foreign)
     if not in_transformation(model, start, times) and not solution.ok:
         explain(network, start, times, resolution, solution, chosen=False)
     return make_run(network, start, times, resolution, solution, clock)

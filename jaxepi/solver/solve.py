@@ -33,11 +33,13 @@ class Foreign(NamedTuple):
     tolerance: Array
 
 
-@quick_jit
-def solve(
+def solve_in_place(
     model: Any, start: AbstractStart, plan: Plan, first: Array | None = None, foreign: Foreign | None = None
 ) -> Solution:
-    """Solve a model and a start that hold no `Free` and no dates. `first` is for a plan with a lead."""
+    """Solve a model and a start that hold no `Free` and no dates. `first` is for a plan with a lead.
+
+    Called within a program, this sees which values are constants, and leaves out the work that they spare.
+    """
     problem = Problem(model, start, plan, first)
     state = problem.initial_state()
     if foreign is None:
@@ -52,3 +54,11 @@ def solve(
     sound = jnp.isfinite(most) & (least >= -_UNDERSHOOT * most)
     valid = jnp.asarray(problem.valid)
     return Solution(people, events, valid, valid & sound, dict(problem.system.grids))
+
+
+@quick_jit
+def solve(
+    model: Any, start: AbstractStart, plan: Plan, first: Array | None = None, foreign: Foreign | None = None
+) -> Solution:
+    """`solve_in_place`, compiled once for all values."""
+    return solve_in_place(model, start, plan, first, foreign)

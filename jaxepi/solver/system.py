@@ -1,9 +1,9 @@
 """A model on its age grids, as `x' = A x + B u(t, C x)`.
 
 `A` holds all that is linear with constant coefficients: ageing, transitions, deaths, births, delay lines
-and a counter for every flow. The inputs `u` are the rest (infection, rates that vary in time, functions,
-cohorts), and see the state through the few read-outs `C`. Each group is a lane with matrices of its own,
-and lanes meet only in `u`.
+and a counter for every flow that is not idle. The inputs `u` are the rest (infection, rates that vary in
+time, functions, cohorts), and see the state through the few read-outs `C`. Each group is a lane with
+matrices of its own, and lanes meet only in `u`.
 
 The parts of the state are named by keys:
     ("people", compartment)   the masses on its grid, or its one number
@@ -17,10 +17,12 @@ The parts of the state are named by keys:
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..arrays import is_traced
 from ..models.flows import Birth, Infection
 from ..models.network import Network
 from ..profiles.base import AbstractProfile
@@ -34,6 +36,12 @@ _ONE = np.ones((1, 1))
 
 def _per_lane(rate: Array) -> Array:
     return rate.reshape(-1, 1, 1)
+
+
+def _is_idle(flow: Any) -> bool:
+    """Whether the rate of a flow is a constant of the program, and zero."""
+    rate = getattr(flow, "rate", None)
+    return isinstance(rate, jax.Array) and not is_traced(rate) and not np.any(np.asarray(rate))
 
 
 class System:
@@ -53,7 +61,8 @@ class System:
     ) -> None:
         self.network, self.grids, self.cohorts, self.space = network, grids, cohorts, space
         self.states: dict[tuple, int] = {}
-        self.counts = {("count", name): 1 for name in network.flows}
+        active = {name: flow for name, flow in network.flows.items() if not _is_idle(flow)} or network.flows
+        self.counts = {("count", name): 1 for name in active}
         self.inputs: dict[tuple, int] = {}
         self.reads: dict[tuple, int] = {}
         self.direct: dict[str, Array] = {}  # how much of a delayed value is the present one
@@ -73,7 +82,7 @@ class System:
                 self._c.add(
                     ("weight", compartment), ("weight", compartment), np.eye(len(cohorts[compartment]))
                 )
-        for name, flow in network.flows.items():
+        for name, flow in active.items():
             self._add_flow(name, flow)
 
         self.rows = self.states | self.counts
@@ -222,7 +231,9 @@ class System:
 
     def events(self, counters: Float[Array, "... lane counter"]) -> dict[str, Float[Array, "... group"]]:
         """The counters by flow."""
-        columns = {name: self.network.columns(self.network.home(name)) for name in self.network.flows}
+        found = {name: counters[..., index] for index, (_, name) in enumerate(self.counts)}
+        nothing, network = jnp.zeros_like(counters[..., 0]), self.network
         return {
-            name: from_lanes(counters[..., i], size, -1) for i, (name, size) in enumerate(columns.items())
+            name: from_lanes(found.get(name, nothing), network.columns(network.home(name)), -1)
+            for name in network.flows
         }

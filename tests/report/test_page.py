@@ -4,6 +4,7 @@ import gallery
 import matplotlib.pyplot as plt
 import pytest
 from browser import Browser, find_chromium
+from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError
 from jaxepi.report.content import Bullets, Code, Facts, Headline, Paragraph, Picture, Report, Rows, Section
@@ -109,6 +110,25 @@ def test_a_picture_that_is_cut_short_says_so_on_the_page(monkeypatch):
     monkeypatch.setattr("jaxepi.plots.panels.MOST_PANELS", 1)
     section = Section("Residuals", [Picture(lambda: gallery.residuals(["a", "b"]), "Residuals.")])
     assert "Note: the picture shows the first 1 of 2 panels" in render(Report("", sections=[section]))
+
+
+def test_every_panel_holds_its_labels_and_wastes_no_room(monkeypatch):
+    margins, save = [], Figure.savefig
+
+    def measured(figure, *arguments, **options):
+        if len(figure.axes) == 1 and figure.axes[0].get_aspect() == "auto":
+            ax = figure.axes[0]
+            box, frame = ax.get_tightbbox(for_layout_only=True), figure.bbox
+            margins.extend([*(box.p0 - frame.p0), *(frame.p1 - box.p1)])
+            for axis in (ax.xaxis, ax.yaxis):
+                label = axis.label.get_window_extent()
+                assert not any(label.overlaps(tick.get_window_extent()) for tick in axis.get_ticklabels())
+        save(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", measured)
+    render(made_up(2))
+    assert len(margins) >= 8
+    assert 0 < min(margins) <= max(margins) < 12  # pixels
 
 
 def test_an_earlier_report_is_kept_unless_asked(tmp_path):

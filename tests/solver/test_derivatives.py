@@ -159,6 +159,19 @@ def test_new_values_do_not_recompile():
     assert second[1] == pytest.approx(float(second[0]), rel=1e-4)
 
 
+def test_a_rate_of_zero_is_left_out_of_a_program_only_if_it_is_a_constant():
+    def run(mortality, scale=1.0):
+        model = je.SEIR(scale * BETA, je.Gamma(5, 3), 0.25, mortality=mortality)
+        return je.simulate(model, START, TIMES, resolution=COARSE)
+
+    constant, plain = jax.jit(lambda scale: run(0.0, scale))(1.0), run(0.0)
+    for flow in plain.flows:
+        np.testing.assert_allclose(constant.incidence(flow), plain.incidence(flow), rtol=1e-9)
+    # To first order, everybody is at risk for the whole time.
+    deaths = jax.jit(jax.jacfwd(lambda mortality: run(mortality).incidence("death").sum()))(0.0)
+    assert deaths == pytest.approx(np.sum([SUSCEPTIBLE, INFECTIOUS]) * np.ptp(TIMES), rel=1e-8)
+
+
 def test_under_vmap_only_the_bad_members_fail():
     def run(scale, recovery):
         return je.simulate(je.SEIR(scale * BETA, 0.3, recovery), START, TIMES)

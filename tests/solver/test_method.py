@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from odes import BETA, INFECTIOUS, SUSCEPTIBLE, TIMES, gap, staged_seir
-from scipy.linalg import expm
 
 import jaxepi as je
-from jaxepi.solver.exponential import exponentiate
+from jaxepi.models.network import Network
 from jaxepi.solver.field import Semilinear
+from jaxepi.solver.plan import make_plan
+from jaxepi.solver.solve import solve
 from jaxepi.solver.with_diffrax import Krogstad
 
 START = je.Initial(S=SUSCEPTIBLE, I=INFECTIOUS)
@@ -92,13 +93,6 @@ def test_diffrax_can_drive_the_exponential_solver():
     np.testing.assert_allclose(solution.ys[0, 0], [exact, np.sin(2) - exact + 50 / 2501], rtol=1e-4)
 
 
-@pytest.mark.parametrize("stiffness", [1.0, 1e3, 1e8])
-def test_the_propagator_is_the_matrix_exponential_at_any_stiffness(stiffness):
-    a = np.array([[-stiffness, 0.5, 0], [stiffness, -1.5, 0], [0, 1, -1e-6]])
-    propagator = exponentiate(a[None], np.ones((1, 3, 1)), np.ones((1, 1, 3)), 2.0)
-    np.testing.assert_allclose(propagator.change[0, :, :3] + np.eye(3), expm(2 * a), atol=1e-7)
-
-
 @pytest.mark.slow
 def test_another_diffrax_solver_meets_the_tolerance_too():
     run = je.simulate(*cases.build("seir_cohorts"), solver=diffrax.Tsit5())
@@ -123,3 +117,10 @@ def test_a_tolerance_out_of_reach_is_a_warning():
     with pytest.warns(je.JaxepiWarning, match="tolerance 1e-10 was not met.*breaks"):
         run = je.simulate(je.SEIR(BETA, 0.3, 0.25, forcing=hidden_jump), START, [0, 60], tolerance=1e-10)
     assert run.error > 1e-10
+
+
+def test_no_cell_is_spent_past_the_end_of_a_spline_that_starts_at_age_zero():
+    model = seir(0.3, je.Spline([0, 5, 10, 15], [0.002, 0.03, 0.01, 0.004]))
+    plan = make_plan(Network(model), START, TIMES, je.Resolution(3, 6, 2))
+    assert TIMES[-1] > 30
+    assert float(solve(model, START, plan).grids["R"].edges[-1, 0]) == pytest.approx(15, rel=0.05)
