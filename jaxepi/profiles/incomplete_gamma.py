@@ -31,7 +31,7 @@ def _continued_fraction(shape: Array, x: Array, constant: bool) -> Array:
     def shorten(rest: Array, n: Array) -> tuple[Array, None]:
         return first + (n - 1) * rise + n * (top - n * fall) / rest, None
 
-    terms = np.arange(_TERMS, 0, -1, dtype=first.dtype)
+    terms = jnp.asarray(np.arange(_TERMS, 0, -1, dtype=first.dtype))
     # XLA works out a constant while it compiles, but not through a loop.
     fraction, _ = jax.lax.scan(shorten, first + _TERMS * rise, terms, unroll=constant or 16)
     log_part = log_density(shape, x) + jnp.log(x / fraction)

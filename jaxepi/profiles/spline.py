@@ -127,4 +127,4 @@ def _inverse(matrix: Array) -> Array:
         product = functools.partial(jnp.matmul, rest, precision="highest")
         return (product(rest), inverse + product(inverse)), None
 
-    return jax.lax.scan(factor, (eye - scale * matrix, scale * eye), length=6)[0][1]
+    return jax.lax.scan(factor, (-scale * matrix + eye, scale * eye), length=6)[0][1]

@@ -107,7 +107,8 @@ def _fill(figure: Figure, ax: Axes) -> None:
     for across, axis in ((1, ax.xaxis), (0, ax.yaxis)):  # else drawing would measure the ticks again
         place = corners.mean(0)
         place[across] = axis.label.get_position()[across] + (corners - inner)[0, across]
-        axis.set_label_coords(*to_figure.transform(place), figure.transFigure)
+        x, y = to_figure.transform(place)
+        axis.set_label_coords(x, y, figure.transFigure)
     ax.set_position(Bbox(corners).transformed(to_figure))
 
 

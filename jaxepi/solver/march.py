@@ -57,12 +57,13 @@ def _step_kinds(course: Course, steps: int) -> Any:
     return None if len(course.propagators.change) == 1 else jnp.repeat(course.kinds, steps)
 
 
-def _stepper(course: Course, outputs: Array | None) -> Callable[[Any], Step]:
+def _stepper(course: Course, outputs: Array | None, *, forward: bool = False) -> Callable[[Any], Step]:
     """For a kind of segment, its step. That gives the new state and its cause: the old state joined with
     the sums of inputs.
 
     Given `outputs`, it gives their product with the cause in its place. In the loop every operation
-    counts, so all that is linear in the state comes from one product.
+    counts, so all that is linear in the state comes from one product. If `forward`, that product
+    is laid out for many forward derivatives at once.
     """
     change, reads = course.propagators.change, course.propagators.reads
     n = reads.shape[-1]
@@ -73,19 +74,18 @@ def _stepper(course: Course, outputs: Array | None) -> Callable[[Any], Step]:
     size = rows.shape[-2]
     fused = change.shape[-3] == reads.shape[-3]
     matrix = jnp.concatenate([rows[..., :n], reads], -2) if fused else rows[..., :n]
-    # Transposed here, the matrix need not be repacked in every step.
+    # XLA would copy the matrix in every step unless it is transposed here, and its derivatives unless it
+    # is the left factor.
+    on_left = forward and matrix.shape[1:-2] == (1,)
+    matrix = matrix[:, 0] if on_left else jnp.swapaxes(matrix, -1, -2)
     weights, count = jnp.swapaxes(rows[..., n:], -1, -2), 3 * course.propagators.steps
     narrow = weights.shape[-2] <= NARROW * count  # those are cut up for free as they are used
-    parts = (
-        jnp.swapaxes(matrix, -1, -2),
-        course.propagators,
-        weights if narrow else jnp.split(weights, count, -2),
-    )
+    parts = matrix, course.propagators, weights if narrow else jnp.split(weights, count, -2)
     single = _pick(parts, 0) if len(change) == 1 else None
 
     def step(own: Any, table: Table, x: Array) -> tuple[Array, Array]:
         matrix, propagator, weights = own
-        free = apply(matrix, x, transposed=True)
+        free = jnp.inner(matrix, x, precision="highest").T if on_left else apply(matrix, x, transposed=True)
         reads = free[..., size:] if fused else apply(propagator.reads, x)
         sums, _ = stage_inputs(propagator, reads, _staged(course, table))
         after = free[..., :size]
@@ -105,7 +105,7 @@ def _every_step(course: Course, start: Array, steps: int, outputs: Array | None 
 
 def _segments(course: Course, start: Array, steps: Array | int, outputs: Array) -> tuple[Array, Array]:
     """The outputs of each segment's last step, and the sum over its steps."""
-    step_of = _stepper(course, outputs)
+    step_of = _stepper(course, outputs, forward=not isinstance(steps, int))
 
     def segment(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
         step, table = step_of(now[0]), now[1]

@@ -57,7 +57,7 @@ def _repeated_reversibly(change: Array, count: Int[Array, ""]) -> Array:
         return jax.lax.scan(jax.checkpoint(rare), change, np.arange(_USUAL - 1, _MOST - 1))[0]
 
     change = jax.lax.cond(unvmap_any(count >= _USUAL), stiff, lambda same: same, change)
-    return jax.lax.scan(usual, change, np.arange(_USUAL - 1))[0]
+    return jax.lax.scan(usual, change, jnp.arange(_USUAL - 1))[0]
 
 
 @jax.custom_jvp
