@@ -115,14 +115,18 @@ def race(folder: Path, rounds: int) -> None:
             raise SystemExit("that misses the target; run again with --tune")
 
 
-def twice(folder: Path, rounds: int) -> None:
-    command = "jaxepi", "fit", ROOT / "fitting/relapse_recovery/study.toml", "--out"
-    pairs = [
-        [timed(*command, folder / f"{run}{turn}", cache=folder / f"cache{turn}")[0] for run in "ab"]
-        for turn in range(rounds)
-    ]
-    first, second = np.median(pairs, 0)
-    print(f"jaxepi fit: {first:.1f} s, then {second:.1f} s ({second / first:.2f} of the first)")
+def again(folder: Path, rounds: int) -> None:
+    """A study with an empty cache; once more; and without its kept pictures, as after a change of data."""
+    command, turns = ("jaxepi", "fit", ROOT / "fitting/relapse_recovery/study.toml", "--out"), []
+    for turn in range(rounds):
+        cache = folder / f"cache{turn}"
+        turns.append([timed(*command, folder / f"{run}{turn}", cache=cache)[0] for run in "ab"])
+        for drawing in cache.glob("drawing-*"):
+            drawing.unlink()
+        turns[-1].append(timed(*command, folder / f"c{turn}", cache=cache)[0])
+    seconds = np.median(turns, 0)
+    for title, each in zip(("first run", "second run", "drawing anew"), seconds, strict=True):
+        print(f"{'jaxepi fit, ' + title:33}{each:5.1f} s {each / seconds[0]:5.2f} of the first")
 
 
 def main() -> None:
@@ -136,7 +140,7 @@ def main() -> None:
         return tune()
     with tempfile.TemporaryDirectory() as name:
         race(Path(name), arguments.rounds)
-        twice(Path(name), arguments.rounds)
+        again(Path(name), arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,9 @@ from ..inference.fingerprint import fingerprint
 from ..inference.result import FitResult
 from ..inference.saving import versions
 from ..report.fit import write_report
+from .cache import Cache
 from .doubts import ENDLESS, LEVEL, fit_quietly, tell_doubts
+from .drawings import keeping_drawings
 from .output import Output, write_json
 from .reader import Study, read_study
 from .session import one_line, say
@@ -26,12 +28,13 @@ from .tidy import as_lines, long_table, number, write_tables
 _ENDS = ("estimate", "lower", "upper")
 
 
-def run_fit(path: Path, output: Output) -> bool:
+def run_fit(path: Path, output: Output, cache: Cache | None = None) -> bool:
     """Fit a study and write its results. Returns whether the fit converged."""
     study = read_study(path)
     result = _resumed_fit(study, output)
     r0 = _r0(result)
-    with output.draft() as folder:
+    shown = _problem(study), result._optimum, study.truth
+    with output.draft() as folder, keeping_drawings(cache, *shown):
         result.save(folder / "result.jaxepi")
         write_json(_as_json(study, result, r0), folder / "result.json")
         write_csv(result.summary(LEVEL), folder / "parameters.csv")
@@ -58,10 +61,13 @@ def run_fit(path: Path, output: Output) -> bool:
     return tell_doubts(result)
 
 
+def _problem(study: Study) -> str:
+    return fingerprint(__version__, study.model, study.evidence, study._clock, study._fit)
+
+
 def _resumed_fit(study: Study, output: Output) -> FitResult:
     # A folder for each problem lets a study that was changed meanwhile start afresh.
-    problem = fingerprint(__version__, study.model, study.evidence, study._clock, study._fit)
-    folder = output.work / f"checkpoint-{problem[:16]}"
+    folder = output.work / f"checkpoint-{_problem(study)[:16]}"
     if any(folder.glob("fit.*")):
         say("Resuming the fit that was stopped.")
     try:

@@ -5,37 +5,26 @@ so a program is settled by jaxepi's source, the libraries, and the shapes and st
 Like JAX's entries beside them these files are code, and belong in a folder that only their user can write.
 """
 
-import contextlib
-import hashlib
 import io
-import os
 import pickle
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.export
 
-from ..errors import InputError
-from ..inference.archive import atomic
-from ..inference.saving import versions
+from .cache import Cache
 
-_DIGEST = 32  # bytes of the checksum that opens each file
 # What cannot be named in a file, such as a lambda, or cannot be exported, such as a call back to Python.
 _UNKEEPABLE = (pickle.PicklingError, AttributeError, TypeError, ValueError, NotImplementedError)
 
 
 class Programs:
-    """Runs functions as `quick_jit` does, tracing each only if `folder` does not hold it yet."""
+    """Runs functions as `quick_jit` does, tracing each only if `cache` does not hold it yet."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._ready = folder, {}
-        sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-        settings = sorted(each for each in os.environ.items() if each[0].startswith(("JAX_", "EQX_")))
-        context = repr((versions(), settings, jax.default_backend())).encode()
-        self._context = hashlib.sha256(b"".join([context, *(path.read_bytes() for path in sources)])).digest()
+    def __init__(self, cache: Cache) -> None:
+        self._cache, self._ready = cache, {}
 
     def __call__(self, fn: Callable, options: dict[str, Any], args: tuple, kwargs: dict) -> Callable | None:
         """What gives `fn(*args, **kwargs)`, or `None` if this program cannot be kept."""
@@ -51,16 +40,9 @@ class Programs:
             return None
         try:
             name = _plainly((fn.__module__, fn.__qualname__, structure, layout))
-        except _UNKEEPABLE:
+            kept = self._cache.get(f"traced_{fn.__name__}", name, lambda: _traced(fn, structure, leaves))
+        except _UNKEEPABLE:  # if it is a fault in the model, the usual way raises it again
             return None
-        path = self._folder / f"traced_{fn.__name__}-{hashlib.sha256(self._context + name).hexdigest()}-cache"
-        if (kept := _read(path)) is None:
-            try:
-                kept = _traced(fn, structure, leaves)
-            except _UNKEEPABLE:  # if it is a fault in the model, the usual way raises it again
-                return None
-            with contextlib.suppress(InputError), atomic(path) as file:
-                file.write(hashlib.sha256(kept).digest() + kept)
         serialized, skeleton = pickle.loads(kept)
         constants, outputs = jax.tree.flatten(skeleton)
         compiled = jax.jit(jax.export.deserialize(serialized).call, compiler_options=options)
@@ -103,11 +85,3 @@ def _traced(fn: Callable, structure: Any, leaves: list[Any]) -> bytes:
 
     serialized = jax.export.export(jax.jit(flat))(*arrays).serialize()
     return pickle.dumps((serialized, outputs[0]))
-
-
-def _read(path: Path) -> bytes | None:
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return None
-    return data[_DIGEST:] if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST] else None

@@ -8,9 +8,12 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import JaxepiWarning
+
+if TYPE_CHECKING:
+    from .cache import Cache
 
 CACHE_BYTES = 1_000_000_000
 
@@ -34,8 +37,8 @@ def say(*lines: str) -> None:
 
 
 @contextlib.contextmanager
-def session() -> Iterator[None]:
-    """Float64, compiled programs kept between runs, and each warning as one line."""
+def session() -> Iterator["Cache | None"]:
+    """Float64, compiled programs kept between runs, and each warning as one line. It gives the cache."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -55,21 +58,23 @@ def session() -> Iterator[None]:
             shown.add(str(message))
             print(f"warning: {one_line(message)}", file=sys.stderr)
 
-    with warnings.catch_warnings(), _keeping_programs(cache):
+    with warnings.catch_warnings(), _keeping_programs(cache) as kept:
         warnings.simplefilter("always", JaxepiWarning)
         warnings.filterwarnings("always", "Error .* persistent compilation cache")
         warnings.showwarning = show
-        yield
+        yield kept
 
 
 @contextlib.contextmanager
-def _keeping_programs(cache: Path | None) -> Iterator[None]:
+def _keeping_programs(folder: Path | None) -> Iterator["Cache | None"]:
     from .. import compiling
+    from .cache import Cache
     from .programs import Programs
 
+    cache = folder and Cache(folder)
     compiling.kept_programs = cache and Programs(cache)
     try:
-        yield
+        yield cache
     finally:
         compiling.kept_programs = None
 

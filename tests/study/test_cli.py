@@ -13,6 +13,11 @@ import pytest
 from studies import command, write
 
 import jaxepi as je
+from jaxepi.plots.panels import Panels
+from jaxepi.report.content import Picture, Report, Section
+from jaxepi.report.page import render
+from jaxepi.study.cache import Cache
+from jaxepi.study.drawings import keeping_drawings
 from jaxepi.study.output import Output
 from jaxepi.study.programs import Programs
 from jaxepi.study.session import _use_cache
@@ -159,6 +164,24 @@ def test_the_cache_goes_where_the_user_wants_it_or_nowhere(tmp_path, monkeypatch
     assert chosen_cache(None) is None and chosen_cache(str(tmp_path / "file" / "below")) is None
 
 
+def test_a_kept_drawing_serves_the_same_subject_and_no_other(tmp_path):
+    drawn = []
+
+    def page(heights, cache):
+        def line(height):
+            drawn.append(height)
+            Panels(["a panel"], None).axes[0].plot([0, height])
+
+        pictures = [Picture(lambda height=height: line(height), "A line.") for height in heights]
+        with keeping_drawings(cache, np.array(heights)):
+            return render(Report("A title", "", sections=[Section("Lines", pictures)]))
+
+    first = page([1.0, 2.0], Cache(tmp_path))
+    assert page([1.0, 2.0], Cache(tmp_path)) == first and drawn == [1, 2]
+    assert page([1.0, 2.0], None) == first
+    assert page([1.0, 3.0], Cache(tmp_path)) == page([1.0, 3.0], None) != first
+
+
 class Line(eqx.Module):
     slope: np.ndarray
     power: int = eqx.field(static=True)
@@ -175,7 +198,7 @@ def height(line, x, *, label):
 def test_a_kept_program_serves_new_values_and_no_other_program(tmp_path):
     def in_a_new_run(slope, power, x, label="a"):
         before = len(TRACED)
-        found = Programs(tmp_path)(height, {}, (Line(np.asarray(slope), power), x), {"label": label})()
+        found = Programs(Cache(tmp_path))(height, {}, (Line(np.asarray(slope), power), x), {"label": label})()
         assert (found["label"], found["line"].power, found["nothing"]) == (label, power, None)
         np.testing.assert_allclose(found["line"].slope, np.multiply(slope, x**power))
         return "traced" if len(TRACED) > before else "kept"
