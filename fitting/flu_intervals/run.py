@@ -16,7 +16,7 @@ jax.config.update("jax_enable_x64", True)
 def main() -> tuple[pd.DataFrame, je.Posterior]:
     study = je.read_study(Path(__file__).with_name("study.toml"))
     result = study.fit()
-    posterior = result.sample(draws=750, warmup=200, target_accept=0.9)
+    posterior = result.sample(draws=2000, warmup=200, target_accept=0.9)
     intervals = {
         "curvature": result.r0(),
         "profile": result.profile_likelihood("r0").summary().loc["r0"].tolist(),
