@@ -160,8 +160,9 @@ class _Moment:
         imported = self.now(self.network.importation)
         weight = 1 if exposed is None else exposed
         weight = weight if flow.susceptibility is None else weight * self.now(flow.susceptibility)
-        if exposed is not None and infectious.shape[-1] <= _FEW:
-            terms = matrix * infectious * _by_row(outside) + _by_row(imported / infectious.shape[-1])
+        columns = np.broadcast_shapes(matrix.shape, infectious.shape)[-1]
+        if exposed is not None and columns <= _FEW:
+            terms = matrix * infectious * _by_row(outside) + _by_row(imported / columns)
             return jnp.sum(terms * _by_row(weight), -1)
         if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > 32:
             force = jnp.matmul(matrix, infectious, precision="highest")
