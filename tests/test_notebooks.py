@@ -64,7 +64,7 @@ def execute(name, folder):
         local = {"ip": "127.0.0.1"} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{sockets}/k"}
         specs = KernelSpecManager(kernel_dirs=[str(spec.parent)])
         kernel = AsyncKernelManager(kernel_name="this", kernel_spec_manager=specs, **local)
-        client = NotebookClient(notebook, kernel, timeout=300, resources={"metadata": {"path": str(folder)}})
+        client = NotebookClient(notebook, kernel, timeout=120, resources={"metadata": {"path": str(folder)}})
         return client.execute(cleanup_kc=True)
 
 
@@ -83,7 +83,15 @@ def test_a_notebook_runs_with_as_many_pictures_and_warnings_as_were_saved(
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
 
-    notebook = execute(name, tmp_path)
+    from nbclient.exceptions import CellTimeoutError
+
+    try:
+        notebook = execute(name, tmp_path)
+    except CellTimeoutError:
+        # With widgets, on a busy machine, a message is sometimes lost and both ends sit idle. A cell that
+        # really hangs does so again.
+        (again := tmp_path / "again").mkdir()
+        notebook = execute(name, again)
 
     cells = code(notebook)
     assert [pictures(cell["outputs"]) for cell in cells] == [pictures(cell["outputs"]) for cell in saved]

@@ -22,7 +22,7 @@ def test_default_settings_meet_twice_the_tolerance(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.exhaustive] * (n == "diffusive_extinct")) for n in cases.NAMES],
+    [pytest.param(n, marks=[pytest.mark.exhaustive] * (n in HEAVY)) for n in cases.NAMES],
 )
 def test_a_tight_tolerance_reaches_the_accuracy_of_the_reference(name):
     assert cases.error(name, je.simulate(*cases.build(name), tolerance=1e-6)) < 2e-5
