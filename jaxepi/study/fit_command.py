@@ -31,10 +31,10 @@ _ENDS = ("estimate", "lower", "upper")
 def run_fit(path: Path, output: Output, cache: Cache | None = None) -> bool:
     """Fit a study and write its results. Returns whether the fit converged."""
     study = read_study(path)
-    result = _resumed_fit(study, output)
+    problem = fingerprint(__version__, study.model, study.evidence, study._clock, study._fit)
+    result = _resumed_fit(study, problem, output)
     r0 = _r0(result)
-    shown = _problem(study), result._optimum, study.truth
-    with output.draft() as folder, keeping_drawings(cache, *shown):
+    with output.draft() as folder, keeping_drawings(cache, problem, result._optimum, study.truth):
         result.save(folder / "result.jaxepi")
         write_json(_as_json(study, result, r0), folder / "result.json")
         write_csv(result.summary(LEVEL), folder / "parameters.csv")
@@ -61,13 +61,9 @@ def run_fit(path: Path, output: Output, cache: Cache | None = None) -> bool:
     return tell_doubts(result)
 
 
-def _problem(study: Study) -> str:
-    return fingerprint(__version__, study.model, study.evidence, study._clock, study._fit)
-
-
-def _resumed_fit(study: Study, output: Output) -> FitResult:
+def _resumed_fit(study: Study, problem: str, output: Output) -> FitResult:
     # A folder for each problem lets a study that was changed meanwhile start afresh.
-    folder = output.work / f"checkpoint-{_problem(study)[:16]}"
+    folder = output.work / f"checkpoint-{problem[:16]}"
     if any(folder.glob("fit.*")):
         say("Resuming the fit that was stopped.")
     try:
