@@ -68,7 +68,8 @@ class Problem:
         self.steps: Any = plan.resolution.steps if plan.steps is None else plan.steps
         self.table = self.inputs.over_steps(self.schedule, self.steps, plan.resolution.steps)
         knots = jnp.asarray(self.schedule.knots)
-        ordered = extremes(jnp.diff(knots if self.schedule.regular else knots[self.schedule.outputs]))[0] > 0
+        times = knots if self.schedule.regular else knots[self.schedule.outputs]
+        ordered = extremes(-jnp.diff(times))[1] < 0  # the greatest, so that NaN fails
         self.valid = (
             network.valid & admissible & self.system.valid & self.inputs.admissible(self.table) & ordered
         )
