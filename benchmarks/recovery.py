@@ -48,13 +48,13 @@ def by_jaxepi(numbers: np.ndarray, resolution: je.Resolution) -> list[dict[str, 
     return [outbreak.series_of(run) for run in runs]
 
 
-def error(name: str, settings: list, numbers: np.ndarray) -> float:
+def error(name: str, settings: list, numbers: np.ndarray, together: int = 4) -> float:
     """The largest error of any series of any outbreak, over its peak."""
     if name == "jaxepi":
         found = by_jaxepi(numbers, je.Resolution(*settings))
     else:
         grid = Grid(settings[0], (settings[1]["E"], settings[1]["R"]))
-        found = list(map(grid.series, with_scipy.states(numbers, ready_made(*settings), 4)))
+        found = list(map(grid.series, with_scipy.states(numbers, ready_made(*settings), together)))
     return max(map(outbreak.error, found, by_jaxepi(numbers, FINE)))
 
 
@@ -103,9 +103,9 @@ def race(folder: Path, rounds: int) -> None:
     }
     turns = [{title: timed(*each[1:]) for title, each in contenders.items()} for _ in range(rounds)]
     seconds = {title: np.median([turn[title][0] for turn in turns]) for title in contenders}
-    for title, (name, *_) in contenders.items():
+    for title, (name, _, *arguments) in contenders.items():
         found = json.loads(turns[0][title][1])
-        off = error(name, tuned[name], np.array(found["estimates"])) if name else None
+        off = error(name, tuned[name], np.array(found["estimates"]), *arguments[1:]) if name else None
         print(
             f"{title:33}{seconds[title]:5.1f} s {seconds[title] / seconds['jaxepi']:5.1f}×    "
             f"log-likelihood {found['log_likelihood']:.2f}" + (f", error {off:.1e}" if off else ""),

@@ -1,6 +1,6 @@
 """jaxepi's age grid for the benchmark problem as plain matrices, so that the peers solve the same equations.
 
-The peers get the edges and the latency matrices for free; jaxepi works both out again in every solve.
+The peers get the edges and the latency matrices for free; jaxepi places the hump's cells in every solve.
 """
 
 import dataclasses
