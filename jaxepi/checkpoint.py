@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .__init__ import __version__
+from . import __version__
 from .archive import read_archive, write_archive
 from .arrays import Numbers, float_type
 from .calls import warn

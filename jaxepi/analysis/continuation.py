@@ -17,7 +17,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import divide
-from .roots import without_derivatives
+from .roots import with_closure_held
 
 # Maps a state to its rate of change, and to the gross flow through each of its entries.
 Field = Callable[[Array], tuple[Array, Array]]
@@ -74,7 +74,7 @@ def continue_to_steady_state(field: Field, linear: Field, start: Array, people: 
         people: how many of the first entries count people.
     """
     anchor = jax.lax.stop_gradient(start)
-    linear = without_derivatives(linear, start)
+    linear = with_closure_held(linear, start)
     found = jax.lax.while_loop(
         lambda now: ~now.done & (now.steps < _MOST_STEPS),
         lambda now: _step(now, linear, anchor, people),

@@ -40,7 +40,7 @@ from .kinetics import Kinetics, hazard_of
 from .next_generation import NextGeneration
 from .perron import perron_root
 from .r0_warnings import warn_if_drained, warn_if_frozen, warn_of_start
-from .roots import bisect, implicit_root, without_derivatives
+from .roots import bisect, implicit_root, with_closure_held
 from .sojourn import is_endless
 from .steady_equations import Problems
 
@@ -199,7 +199,7 @@ def _growth(inputs: AnalysisInputs) -> tuple[Array, Problems]:
         excess = euler_lotka(rate)
         return jnp.where(spreads, excess > 0, diverges), excess
 
-    search = without_derivatives(lambda place: too_low(_LEAST_RATE * jnp.sinh(place)), zero)
+    search = with_closure_held(lambda place: too_low(_LEAST_RATE * jnp.sinh(place)), zero)
     place = bisect(lambda place: ~search(place)[0], zero + _MOST_PLACE, zero - _MOST_PLACE)
     rate = _LEAST_RATE * jnp.sinh(place)
     is_root = jnp.abs(search(place)[1]) < _ROOT_MISS

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 _SPARE_HALVINGS = 6  # beyond the bits of the mantissa, for an interval 64 times as wide as the root is large
 
 
-def without_derivatives(fn: Callable[[Array], Result], example: Array) -> Callable[[Array], Result]:
+def with_closure_held(fn: Callable[[Array], Result], example: Array) -> Callable[[Array], Result]:
     """`fn` with no derivatives in the values that it closes over."""
     arrays, rest = eqx.partition(eqx.filter_closure_convert(fn, example), eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)

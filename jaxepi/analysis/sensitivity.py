@@ -20,7 +20,7 @@ from ..profiles.clock import on_clock
 from ..solver.prepare import clock_for
 from .inputs import AnalysisInputs, Population, When, refuse
 from .reproduction import invasion, threshold_inputs
-from .roots import bisect, implicit_root, without_derivatives
+from .roots import bisect, implicit_root, with_closure_held
 from .steady_equations import Problems
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ def _critical(
         return _r0(inputs, model, {array: jnp.where(chosen, jnp.exp(log) * direction, present)})[0]
 
     logs = jnp.asarray(_TRIALS.copy(), present.dtype)
-    fixed = without_derivatives(r0, logs[0])
+    fixed = with_closure_held(r0, logs[0])
     tried = jax.lax.map(fixed, logs)
     # A root lies where R0 passes 1, or between the last admissible trial and the parameter's bound.
     known = ~jnp.isnan(tried)

@@ -10,7 +10,8 @@ from jaxtyping import PyTree
 
 from ..evidence.observations import AbstractObservation, Counts
 from ..likelihood.cohort_term import CohortTerm, Hazards
-from ..likelihood.observation_term import Match, Prediction
+from ..likelihood.matching import Match
+from ..likelihood.observation_term import Prediction
 from ..likelihood.problem import FitProblem
 from .wald import quantile
 

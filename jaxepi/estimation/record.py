@@ -76,25 +76,22 @@ class FitRecord:
         self.warn_if_code_changed()
         return self
 
-    def log_likelihood_now(self) -> float:
-        """At the estimates, with the users' code as it is now."""
-        return float(_log_likelihood(self.likelihood, self.optimum.position))
-
-    def warn_if_code_changed(self) -> None:
+    def check_likelihood(self, fault: str, cure: str) -> bool:
+        """Whether the users' code as it is now gives the likelihood that was maximised. If not, it warns."""
         if self.optimum.discretisation is None:
-            return
-        digest = reads(self._code).digest
-        if digest in self._unchanged:
-            return
-        now = self.log_likelihood_now()
+            return True
+        now = float(_log_likelihood(self.likelihood, self.optimum.position))
         then = self.optimum.log_likelihood
         if same_log_likelihood(now, then):
+            return True
+        warn(f"{fault}: the log-likelihood was {then:.2f}, and is now {now:.2f}. {cure}, or fit again")
+        return False
+
+    def warn_if_code_changed(self) -> None:
+        digest = reads(self._code).digest
+        fault = "a function of this fit reads a value that has changed since"
+        if digest not in self._unchanged and self.check_likelihood(fault, "Put the value back"):
             self._unchanged.add(digest)
-            return
-        warn(
-            f"a function of this fit reads a value that has changed since: the log-likelihood was "
-            f"{then:.2f}, and is now {now:.2f}. Put the value back, or fit again"
-        )
 
     @functools.cached_property
     def model(self) -> AbstractModel:

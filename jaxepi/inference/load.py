@@ -2,15 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
 from ..archive import MALFORMED, damaged, read_archive
-from ..calls import warn
-from ..checkpoint import same_log_likelihood
 from ..errors import InputError
 from ..estimation.loop import Optimum, Settings
 from ..estimation.record import FitRecord
@@ -67,8 +64,9 @@ def load(
     except MALFORMED as error:
         raise damaged(path, _KIND, error) from error
     changed = [name for name, digest in content["own"].items() if fingerprint(code[name]).digest != digest]
-    if changed:
-        _check_code(fit, changed, path)
+    if changed:  # code that reads differently may still compute the same
+        fault = f"{', '.join(changed)} is not what {path} was fitted with"
+        fit.check_likelihood(fault, "Hand in the earlier code")
     return FitResult(fit)
 
 
@@ -149,16 +147,3 @@ def _order(problem: FitProblem, names: list[str], start: np.ndarray) -> np.ndarr
         return np.arange(space.size)
     differing = sorted(set(names) ^ set(space.names))
     raise InputError(f"its parameters are not those of its model as handed in: {', '.join(differing[:5])}")
-
-
-def _check_code(fit: FitRecord, changed: list[str], path: Path) -> None:
-    """Code that reads differently may still compute the same, so the likelihood decides."""
-    if fit.optimum.discretisation is None:
-        return
-    now = fit.log_likelihood_now()
-    then = fit.optimum.log_likelihood
-    if not same_log_likelihood(now, then):
-        warn(
-            f"{', '.join(changed)} is not what {path} was fitted with: the log-likelihood was {then:.2f}, "
-            f"and is now {now:.2f}. Hand in the earlier code, or fit again."
-        )

@@ -34,8 +34,9 @@ from ..solver.run import Run
 from .batching import alike, batched
 from .cohort_term import CohortTerm, make_cohort_term
 from .forcing_level import pinned
+from .matching import Match
 from .objective import Likelihood
-from .observation_term import Match, Prediction
+from .observation_term import Prediction
 from .penalty import FIRST_GUESS, penalised_splines
 from .surveillance_term import (
     Moving,

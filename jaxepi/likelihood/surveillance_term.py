@@ -33,7 +33,8 @@ from ..solver.run import Run
 from ..solver.schedule import lead_in
 from ..solver.search import searched_grids
 from ..solver.solve import Solution, solve
-from .observation_term import Match, ObservationTerm, Prediction, arranged, match, table_times
+from .matching import Match, match, table_times
+from .observation_term import ObservationTerm, Prediction, arranged
 from .term import AbstractTerm, Outcome
 
 _SAME_TIME = 1e-9  # as a share of the whole span: times this close differ only by rounding

@@ -21,8 +21,9 @@ from ..parameters import resolve
 from ..solver.prepare import check_settings
 from ..solver.resolution import Resolution
 from .cohort_term import CohortTerm, in_time_units, person_columns
+from .matching import Match
 from .objective import Likelihood
-from .observation_term import Match, Prediction
+from .observation_term import Prediction
 from .problem import Evidence, checked_problem
 from .resolution import starting_discretisation
 

@@ -82,8 +82,8 @@ def write_report(
             Section("Fit", _fit_to_data(result) if solved else []),
             Section("Residuals", _residuals(result) if usable else []),
             Section("Parameters", _parameters(result, table, truth) if usable else []),
-            Section("Matrices", _matrices(result, truth) if usable else []),
-            Section("Profiles", _profiles(result, truth) if usable else []),
+            Section("Matrices", _pictures(result, truth, "matrix") if usable else []),
+            Section("Profiles", _pictures(result, truth, "profile") if usable else []),
             Section("Diagnostics", _diagnostics(result)),
             Section("Model", assumptions.model_blocks(fit)),
             Section("Data and credits", _data(fit, sources)),
@@ -203,21 +203,16 @@ def _where(part: figures.Part) -> str:
     return f"{part.name} in {part.within}" if part.within else part.name
 
 
-def _matrices(result: FitResult, truth: AbstractModel | None) -> list[Block]:
+def _pictures(result: FitResult, truth: AbstractModel | None, kind: str) -> list[Block]:
+    """Of each estimated "matrix" or "profile"."""
+    plot, intervals = {
+        "matrix": (result.plot_matrix, "the 95% interval of each entry"),
+        "profile": (result.plot_profile, "a 95% interval at each point"),
+    }[kind]
     blocks: list[Block] = []
-    for part in figures.parts(fit_record(result), "matrix"):
-        known = None if part.within else truth
-        draw = functools.partial(result.plot_matrix, part.name, truth=known, within=part.within)
-        blocks.append(Picture(draw, f"The matrix of {_where(part)}, with the 95% interval of each entry."))
-    return blocks
-
-
-def _profiles(result: FitResult, truth: AbstractModel | None) -> list[Block]:
-    blocks: list[Block] = []
-    for part in figures.parts(fit_record(result), "profile"):
-        known = None if part.within else truth
-        draw = functools.partial(result.plot_profile, part.name, truth=known, within=part.within)
-        blocks.append(Picture(draw, f"The profile of {_where(part)}, with a 95% interval at each point."))
+    for part in figures.parts(fit_record(result), kind):
+        draw = functools.partial(plot, part.name, truth=None if part.within else truth, within=part.within)
+        blocks.append(Picture(draw, f"The {kind} of {_where(part)}, with {intervals}."))
     return blocks
 
 
