@@ -22,10 +22,37 @@ if TYPE_CHECKING:
 Entries: TypeAlias = Union[float, Numbers, Sequence["Entries"], "pd.Series", "pd.DataFrame"]
 
 
+class AbstractOperand(AbstractWritten):
+    """Something that is no number, but has products and sums of its own kind with numbers and parameters."""
+
+    # These make NumPy and pandas leave `array * operand` to us.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    @abc.abstractmethod
+    def __mul__(self, other: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def __add__(self, other: Any) -> Any: ...
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.__mul__(other)
+
+    def __radd__(self, other: Any) -> Any:
+        return self if type(other) is int and not other else self.__add__(other)  # `sum` starts from 0
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, AbstractOperand):
+            return NotImplemented
+        return self.__mul__(1 / as_value(other, "a divisor"))
+
+
 def _operation(
     function: Callable, *, reflected: bool = False
-) -> Callable[["AbstractParameter", object], "Derived"]:
-    def method(self: "AbstractParameter", other: object) -> "Derived":
+) -> Callable[["AbstractParameter", object], Any]:
+    def method(self: "AbstractParameter", other: object) -> Any:
+        if isinstance(other, AbstractOperand):
+            return NotImplemented
         return Derived(function, other, self) if reflected else Derived(function, self, other)
 
     return method

@@ -15,7 +15,7 @@ from ..models.labels import labels_of
 from ..parameters import Entries, resolve
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import ANY_CLOCK, on_clock
-from ..profiles.rates import OverTime, Rate, as_rate, rate_checks, without_time
+from ..profiles.rates import Rate, as_rate, in_time, rate_checks, time_part, without_time
 from .noise.base import AbstractNoise
 from .noise.poisson import Poisson
 
@@ -43,7 +43,7 @@ def _as_setting(value: object, name: str) -> PyTree:
     if isinstance(value, Mapping) or labels_of(value) is not None:
         return as_amount(value, name)
     rate = value if hasattr(value, "ordered") else as_rate(value, name)
-    rate = without_time(rate)
+    rate = without_time(in_time(rate))
     current = on_clock(resolve(rate), ANY_CLOCK)
     if not isinstance(rate, AbstractProfile):
         current = getattr(current, "values", current)
@@ -134,7 +134,7 @@ class Counts(AbstractObservation):
 
         self.flow = _names(flow, "the flow of Counts")
         self.table = as_table(table, interval=interval)
-        if isinstance(delay, OverTime):
+        if time_part(delay) is not None:
             raise InputError("delay cannot be OverTime; give a number, or a waiting time such as Gamma(4, 2)")
         self.delay = _as_setting(delay, "delay")
         self.name = "+".join(self.flow) if name is None else str(name)

@@ -4,9 +4,8 @@ import jax
 from jaxtyping import PyTree
 
 from ..models.base import AbstractModel
-from ..profiles.base import AbstractProfile
+from ..profiles.base import AbstractProfile, Constant
 from ..profiles.rates import OverTime
-from ..profiles.shapes import Constant
 from .axes import Axes, axis_labels, indexed
 
 

@@ -21,10 +21,9 @@ from ..models.reciprocal import Reciprocal
 from ..models.roles import susceptible_groups
 from ..models.start import AbstractStart
 from ..parameters import Derived, Free, Stacked, has_parameters, resolve
-from ..profiles.base import AbstractProfile
+from ..profiles.base import AbstractProfile, Constant, Scaled
 from ..profiles.clock import ANY_CLOCK, on_clock
 from ..profiles.rates import OverTime, PerGroup
-from ..profiles.shapes import Constant
 from .axes import Axes, axis_labels, entry_labels, field_axes, indexed
 
 # What the arguments of arithmetic on parameters are called.
@@ -37,7 +36,13 @@ _OPERANDS = {
     operator.pow: ("base", "exponent"),
 }
 # The field of each of these that adds nothing to a name.
-_WRAPPERS = {OverTime: "profile", Fraction: "share", Constant: "value", Reciprocal: "matrix"}
+_WRAPPERS = {
+    OverTime: "profile",
+    Fraction: "share",
+    Constant: "value",
+    Scaled: "profile",
+    Reciprocal: "matrix",
+}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -82,7 +82,8 @@ class ObservationTerm(eqx.Module):
             return value.reshape(1, -1)
         if not self.of_events:
             return value(self.start).reshape(len(self.start), -1)
-        totals = value.cumulative(self.end) - value.cumulative(self.start)
+        axes = [1] * len(value.group_shape())
+        totals = value.integrate_between(*(jnp.reshape(each, (-1, *axes)) for each in (self.start, self.end)))
         return totals.reshape(len(self.start), -1) / (self.end - self.start)[:, None]
 
     def _with_past(

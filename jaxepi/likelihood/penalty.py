@@ -38,7 +38,7 @@ def penalty_residuals(template: Spline, values: Numbers) -> Float[Array, " resid
     """Numbers whose squares sum to `∫ (log f)''²`, with the knots scaled to span 0 to 1."""
     spline = substitute(template, values)
     second = spline.second_derivatives()
-    widths = jnp.diff(spline.knots)
+    widths = jnp.diff(spline.all_knots())
     scale = jnp.sqrt(widths * jnp.sum(widths, -1, keepdims=True) ** 3)
     # The mean square of a linear function is its mean squared, plus its change squared over 12.
     mean = (second[..., 1:] + second[..., :-1]) / 2

@@ -3,11 +3,10 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array
 
 from ..arrays import PROBABILITY
 from ..errors import InputError
-from ..profiles.rates import OverTime, Rate, ResolvedRate, Scaled, in_time, rate_shape
+from ..profiles.rates import Rate, in_time, rate_shape
 from .flows.base import AbstractFlow
 from .flows.given_rate import Birth, Death, Transition
 from .flows.infection import Infection
@@ -47,16 +46,13 @@ class SVEIR(AbstractSEIR):
                 f"coverage has shape {self.coverage.shape}, but recruitment has shape {rate_shape(births)}"
             )
 
-        def share(part: Array) -> ResolvedRate:
-            return OverTime(Scaled(births.profile, part)) if isinstance(births, OverTime) else part * births
-
         return seir_flows(self) | {
             "breakthrough": Infection(
                 "V", "E", by="I", transmission=self.transmission, susceptibility=self.leak
             ),
             "waning": Transition("V", "S", self.waning),
             "vaccination": Transition("S", "V", self.vaccination),
-            "birth": Birth("S", share(1 - self.coverage)),
-            "vaccinated_birth": Birth("V", share(self.coverage)),
+            "birth": Birth("S", births * (1 - self.coverage)),
+            "vaccinated_birth": Birth("V", births * self.coverage),
             "death": Death(("S", "V", "E", "I", "R"), self.mortality),
         }

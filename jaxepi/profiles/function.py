@@ -10,19 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..arrays import FINITE, NON_NEGATIVE, Check, gauss
+from ..arrays import FINITE, NON_NEGATIVE, Check
 from ..errors import InputError
 from ..modules import changed
 from ..parameters import as_arguments, as_value, resolve
-from .base import AbstractProfile
+from .base import AbstractByQuadrature
 from .clock import AbstractClocked, Clock, OnClock, least_clock, parts_on_clock, users_code
 from .inner import Call, Feature, calls_of, inner_profiles
-
-# Shares of a stretch between breaks: geometric near its start, where a hazard may be singular.
-_SHARES = np.concatenate([[0], 4.0 ** np.arange(-14, -2), np.arange(1, 33) / 32])
-# Gauss nodes between two of those shares, and between two of the solver's ages, which lie closer.
-_NODES = 6
-_NODES_ALONG = 4
+from .quadrature import gauss_between
 
 
 @contextlib.contextmanager
@@ -35,7 +30,7 @@ def _in_jax() -> Iterator[None]:
         ) from error
 
 
-class Function(AbstractProfile, AbstractClocked):
+class Function(AbstractByQuadrature, AbstractClocked):
     """The profile `fn(age, *parameters)`.
 
     Args:
@@ -100,28 +95,8 @@ class Function(AbstractProfile, AbstractClocked):
         own = jax.vmap(lambda a, column: self._at(a).ravel()[column])
         return own(ages.ravel(), jnp.arange(ages.size) % np.prod(columns)).reshape(ages.shape)
 
-    def _between(self, ages: Array, order: int) -> Array:
-        """The integrals between consecutive ages along axis 0."""
-        nodes, weights = (each.reshape(-1, *[1] * ages.ndim) for each in gauss(order))
-        widths = jnp.diff(ages, axis=0)
-        # An empty interval may sit on a singularity.
-        inside = jnp.where(widths == 0, jnp.maximum(ages[:-1], 1e-3), ages[:-1] + nodes * widths)
-        return widths * jnp.sum(weights * self.evaluate(inside), 0)
-
-    def integrate(self, age: Array) -> Array:
-        low = jnp.minimum(age, 0)
-        high = jnp.where(age < 0, 0, age)
-        breaks = [each.ravel() for each in self.break_points()]
-        inner = jnp.sort(jnp.concatenate(breaks)).reshape(-1, *[1] * age.ndim)
-        ends = jnp.concatenate(
-            [low[None], jnp.where(inner < high, jnp.maximum(inner, low), high), high[None]]
-        )
-        points = ends[:-1] + _SHARES.reshape(-1, *[1] * ends.ndim) * jnp.diff(ends, axis=0)
-        return jnp.where(age < 0, -1, 1) * jnp.sum(self._between(points, _NODES), (0, 1))
-
-    def integrate_along(self, ages: Array) -> Array:
-        totals = jnp.cumsum(self._between(ages, _NODES_ALONG), 0)
-        return jnp.concatenate([jnp.zeros_like(totals[:1]), totals])
+    def _rule(self, ages: Array, order: int) -> Array:
+        return gauss_between(self.evaluate, ages, order)
 
     def break_points(self) -> list[Array]:
         own = [self.breaks] if self.flat_after is None else [self.breaks, self.flat_after[..., None]]
@@ -129,11 +104,7 @@ class Function(AbstractProfile, AbstractClocked):
         return own + [each.points(breaks) for each in inner for breaks in each.profile.break_points()]
 
     def narrow_features(self) -> list[Feature]:
-        return [
-            Feature(each.points(feature.points), each.length(feature.length))
-            for each in inner_profiles(self._at)
-            for feature in each.profile.narrow_features()
-        ]
+        return [feature for each in inner_profiles(self._at) for feature in each.features()]
 
     def repeat_periods(self) -> list[Array]:
         return [

@@ -18,6 +18,17 @@ class Feature(NamedTuple):
 
     points: Numbers
     length: Numbers | float  # steps between outputs that are no further apart than this see it
+    period: Numbers | float | None = None  # with which the points repeat, before and after
+
+    def repeated(self, first: Numbers | float, cycles: int) -> Numbers:
+        """The points in so many cycles from each of `first` on, along a new first axis."""
+        assert self.period is not None
+        xp = numbers_for(self, first)
+        first = xp.asarray(first)
+        axes = [1] * first.ndim
+        points = xp.asarray(self.points).reshape(-1, *axes)
+        turns = xp.ceil((first - points) / self.period) + np.arange(cycles).reshape(-1, 1, *axes)
+        return (points + turns * self.period).reshape(-1, *first.shape)
 
 
 class Outline(Protocol):
@@ -53,6 +64,13 @@ class Inner(NamedTuple):
         """The least change of `x` that moves the profile's argument by one of the lengths `own`."""
         xp = numbers_for(own, self.slope)
         return xp.min(xp.asarray(own)) / xp.max(abs(self.slope))
+
+    def features(self) -> list[Feature]:
+        """The profile's, along `x`."""
+        return [
+            Feature(self.points(points), self.length(length), None if period is None else self.length(period))
+            for points, length, period in self.profile.narrow_features()
+        ]
 
 
 class CallLog(NamedTuple):

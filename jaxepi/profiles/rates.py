@@ -1,7 +1,7 @@
 """Rates: numbers, profiles of age and profiles of time, for all groups or for each."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, NoReturn, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import NON_NEGATIVE, PROBABILITY, Check, as_float
-from ..display import AbstractWritten
 from ..errors import BadValue, InputError
-from ..parameters import AbstractParameter, as_value, has_parameters
-from .base import AbstractProfile
+from ..parameters import AbstractOperand, AbstractParameter, as_value, has_parameters
+from .base import AbstractProfile, Constant
 from .inner import Feature
-from .shapes import Constant
+from .tabulated import is_table, tabulated
 
 Held = TypeVar("Held")
 
@@ -37,17 +36,17 @@ class PerGroup(AbstractProfile):
         for index, entry in enumerate(self.entries):
             yield from entry.checks(f"{title}[{index}]")
 
-    def _each(self, method: str, age: Array) -> Array:
+    def _each(self, method: str, *ages: Array) -> Array:
         axis = -len(self.group_shape())
-        ages = jnp.moveaxis(age, axis, 0)
-        ages = jnp.broadcast_to(ages, (len(self.entries), *ages.shape[1:]))
+        moved = [jnp.moveaxis(age, axis, 0) for age in ages]
+        moved = [jnp.broadcast_to(age, (len(self.entries), *age.shape[1:])) for age in moved]
+
+        def of(entry: AbstractProfile, *own: Array) -> Array:
+            return getattr(entry, method)(*own)
+
         if _alike(self.entries):  # then the work to compile does not grow with the groups
-            return jax.vmap(lambda entry, own: getattr(entry, method)(own), 0, axis)(
-                _stacked(self.entries), ages
-            )
-        return jnp.stack(
-            [getattr(entry, method)(own) for entry, own in zip(self.entries, ages, strict=True)], axis
-        )
+            return jax.vmap(of, 0, axis)(_stacked(self.entries), *moved)
+        return jnp.stack(list(map(of, self.entries, *moved)), axis)
 
     def evaluate(self, age: Array) -> Array:
         return self._each("evaluate", age)
@@ -57,6 +56,12 @@ class PerGroup(AbstractProfile):
 
     def integrate_along(self, ages: Array) -> Array:
         return self._each("integrate_along", ages)
+
+    def integrate_between(self, first: Array, last: Array) -> Array:
+        return self._each("integrate_between", first, last)
+
+    def may_be_singular(self) -> bool:
+        return any(entry.may_be_singular() for entry in self.entries)
 
     def break_points(self) -> list[Array]:
         breaks = [entry.break_points() for entry in self.entries]
@@ -72,33 +77,6 @@ class PerGroup(AbstractProfile):
 
     def constant_after(self) -> Array:
         return jnp.stack([jnp.max(jnp.asarray(entry.constant_after())) for entry in self.entries])
-
-
-class Scaled(AbstractProfile):
-    """A profile times a number, or one per group."""
-
-    profile: AbstractProfile
-    factor: Any
-    rules: ClassVar = {"factor": NON_NEGATIVE}
-    stackable: ClassVar = False
-
-    def group_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.factor.shape, self.profile.group_shape())
-
-    def evaluate(self, age: Array) -> Array:
-        return self.factor * self.profile.evaluate(age)
-
-    def integrate(self, age: Array) -> Array:
-        return self.factor * self.profile.integrate(age)
-
-    def break_points(self) -> list[Array]:
-        return self.profile.break_points()
-
-    def narrow_features(self) -> list[Feature]:
-        return self.profile.narrow_features()
-
-    def repeat_periods(self) -> list[Array]:
-        return self.profile.repeat_periods()
 
 
 class Partial(AbstractProfile):
@@ -157,24 +135,69 @@ class Partial(AbstractProfile):
     def repeat_periods(self) -> list[Array]:
         return self.rate.repeat_periods()
 
+    def may_be_singular(self) -> bool:
+        return self.rate.may_be_singular()
 
-class OverTime(AbstractWritten):
-    """Makes a profile read the model's time. As a rate, a bare profile reads age."""
+
+class OverTime(AbstractOperand):
+    """Makes a profile read the model's time. As a rate, a bare profile reads age.
+
+    It has products and sums with numbers and with its like. Times a bare profile, it is a rate of age and
+    of time. A `Table` stands for the rate at which its counts happen.
+    """
 
     profile: AbstractProfile
 
     def __init__(self, profile: "Rate") -> None:
-        self.profile = as_profile(profile, "the profile of OverTime")
+        name = "the profile of OverTime"
+        self.profile = tabulated(profile, "OverTime") if is_table(profile) else as_profile(profile, name)
+
+    def __mul__(self, other: object) -> "OverTime | OverAgeAndTime":
+        if isinstance(other, AbstractProfile):
+            return OverAgeAndTime(other, self)
+        product = self.profile.__mul__(without_time(other))
+        return product if product is NotImplemented else OverTime(product)
+
+    def __add__(self, other: object) -> "OverTime":
+        if isinstance(other, AbstractProfile | OverAgeAndTime):
+            raise _mixed_sum()
+        total = self.profile.__add__(without_time(other))
+        return total if total is NotImplemented else OverTime(total)
 
     def __call__(self, time: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
         """The value at each time, with a last axis over groups if they differ."""
         return self.profile(time)
 
 
-ResolvedRate: TypeAlias = Array | AbstractProfile | OverTime  # without parameters or lists
+class OverAgeAndTime(AbstractOperand):
+    """A profile of age times one of time."""
+
+    of_age: AbstractProfile
+    of_time: OverTime
+
+    def __mul__(self, other: object) -> "OverAgeAndTime":
+        if isinstance(other, OverAgeAndTime):
+            return self * other.of_age * other.of_time
+        if isinstance(other, AbstractProfile):
+            return OverAgeAndTime(self.of_age * other, self.of_time)
+        of_time = self.of_time.__mul__(other)
+        return OverAgeAndTime(self.of_age, of_time) if isinstance(of_time, OverTime) else NotImplemented
+
+    def __add__(self, other: object) -> NoReturn:
+        raise _mixed_sum()
+
+
+def _mixed_sum() -> InputError:
+    return InputError(
+        "a sum cannot mix profiles of age and of time; give each term its own flow, or if both are of time, "
+        "wrap each in OverTime"
+    )
+
+
+ResolvedRate: TypeAlias = Array | AbstractProfile | OverTime | OverAgeAndTime  # without parameters or lists
 Rate: TypeAlias = Any
 """A rate per person and unit of time: a number, one per group, a profile of age, one profile per
-group, `OverTime(profile)`, or a `Free` or `Derived` in place of any number."""
+group, `OverTime(profile)`, a product of the last two, or a `Free` or `Derived` in place of any number."""
 
 
 def _alike(entries: tuple[AbstractProfile, ...]) -> bool:
@@ -196,12 +219,12 @@ def _merged(entries: tuple[AbstractProfile, ...]) -> AbstractProfile:
 
 
 def _is_profile(node: object) -> bool:
-    return isinstance(node, AbstractProfile | OverTime)
+    return isinstance(node, AbstractProfile | OverTime | OverAgeAndTime)
 
 
 def as_profile(value: object, name: str) -> AbstractProfile:
     rate = as_rate(value, name)
-    if isinstance(rate, OverTime):
+    if time_part(rate) is not None:
         raise InputError(f"{name} cannot be OverTime")
     return rate if isinstance(rate, AbstractProfile) else Constant(rate)
 
@@ -210,11 +233,17 @@ def as_rate(value: object, name: str) -> Rate:
     """`value` as an array, a parameter, a profile or an `OverTime`."""
     if _is_profile(value) or isinstance(value, AbstractParameter):
         return value
+    if is_table(value):
+        return OverTime(tabulated(value, name))
     if callable(value):
         raise BadValue(name, value, "is a bare function; wrap it as Function(fn), or OverTime(Function(fn))")
     if not isinstance(value, list | tuple) or not any(map(_is_profile, jax.tree.leaves(value, _is_profile))):
         return as_value(value, name)
     rates = [as_rate(entry, name) for entry in value]
+    if any(isinstance(rate, OverAgeAndTime) for rate in rates):
+        of_age = [age_part(rate) or 1.0 for rate in rates]
+        of_time = [time_part(rate) or (1.0 if age_part(rate) else rate) for rate in rates]
+        return OverAgeAndTime(as_rate(of_age, name), as_rate(of_time, name))
     timed = any(isinstance(rate, OverTime) for rate in rates)
     if timed and any(isinstance(rate, AbstractProfile) for rate in rates):
         raise InputError(f"{name} mixes profiles of age and of time; give each its own flow")
@@ -223,8 +252,24 @@ def as_rate(value: object, name: str) -> Rate:
     return OverTime(profile) if timed else profile
 
 
+def age_part(rate: object) -> AbstractProfile | None:
+    """The factor of a rate that reads age."""
+    if isinstance(rate, OverAgeAndTime):
+        return rate.of_age
+    return rate if isinstance(rate, AbstractProfile) else None
+
+
+def time_part(rate: object) -> OverTime | None:
+    """The factor of a rate that reads time."""
+    if isinstance(rate, OverAgeAndTime):
+        return rate.of_time
+    return rate if isinstance(rate, OverTime) else None
+
+
 def in_time(rate: Held | AbstractProfile) -> Held | OverTime:
     """`rate` for a place where there is no age, so that a profile reads time."""
+    if isinstance(rate, OverAgeAndTime):
+        return rate.of_time * OverTime(rate.of_age)  # pyright: ignore[reportReturnType]
     return OverTime(rate) if isinstance(rate, AbstractProfile) else rate
 
 
@@ -235,26 +280,33 @@ def without_time(rate: Held | OverTime) -> Held | AbstractProfile:
 
 def constant_part(rate: ResolvedRate | None) -> Array:
     """A rate that is an array; 1 for a profile or for none."""
-    if rate is None or isinstance(rate, OverTime | AbstractProfile):
+    if rate is None or isinstance(rate, OverTime | AbstractProfile | OverAgeAndTime):
         return cast(Array, np.ones(()))  # not JAX's own, which a program would have to compute
     return rate
 
 
 def integral(rate: ResolvedRate, ages: Float[Array, "*at column"]) -> Array:
-    """The integral of a rate from 0 to each age."""
-    rate = without_time(rate)
-    return rate.integrate(ages) if isinstance(rate, AbstractProfile) else rate * ages
+    """The integral of a rate of age from 0 to each age."""
+    return rate.integrate(ages) if isinstance(rate, AbstractProfile) else constant_part(rate) * ages
 
 
 def rate_shape(rate: ResolvedRate) -> tuple[int, ...]:
     """The axes over groups."""
+    if isinstance(rate, OverAgeAndTime):
+        shapes = {rate_shape(rate.of_age), rate_shape(rate.of_time)} - {()}
+        if len(shapes) > 1:
+            raise InputError(f"the factors of a rate are for different numbers of groups: {sorted(shapes)}")
+        return shapes.pop() if shapes else ()
     rate = without_time(rate)
     return rate.group_shape() if isinstance(rate, AbstractProfile) else rate.shape
 
 
 def rate_checks(rate: ResolvedRate, name: str) -> Iterator[Check]:
     rate = without_time(rate)
-    if isinstance(rate, AbstractProfile):
+    if isinstance(rate, OverAgeAndTime):
+        yield from rate.of_age.checks(name)
+        yield from rate_checks(rate.of_time, name)
+    elif isinstance(rate, AbstractProfile):
         yield from rate.checks(name)
     else:
         yield name, rate, NON_NEGATIVE

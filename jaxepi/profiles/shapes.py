@@ -1,48 +1,79 @@
 """Profiles given by a short formula."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
 from jaxtyping import Array
 
-from ..arrays import FINITE, INCREASING, NON_NEGATIVE, POSITIVE, PROBABILITY, Check, as_float, numbers_for
+from ..arrays import (
+    FINITE,
+    INCREASING,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Check,
+    Numbers,
+    Rule,
+    as_float,
+    enforce,
+    is_traced,
+    numbers_for,
+)
 from ..errors import InputError
 from ..modules import changed
+from ..parameters import has_parameters
 from .base import AbstractProfile, around
-from .clock import AbstractClocked, Clock, parts_on_clock
+from .clock import ANY_CLOCK, AbstractClocked, Clock, Dates, parts_on_clock
 from .inner import Feature
 
 
-class Constant(AbstractProfile):
-    """A number among profiles."""
-
-    value: Any
-    rules: ClassVar = {"value": NON_NEGATIVE}
-
-    def evaluate(self, age: Array) -> Array:
-        return self.value * jnp.ones_like(age)
-
-    def integrate(self, age: Array) -> Array:
-        return self.value * age
-
-    def constant_after(self) -> float:
-        return 0.0
+def as_period(period: object, title: str) -> float | None:
+    """It fixes how many breaks a run has, and so is a plain number."""
+    if period is None:
+        return None
+    if is_traced(period) or has_parameters(period) or np.ndim(as_float(period, f"{title}.period")):
+        raise InputError(f"{title}.period must be one fixed number, got {period!r:.200}")
+    enforce([(f"{title}.period", period, POSITIVE)])
+    return float(np.asarray(period))
 
 
-class Piecewise(AbstractProfile):
+class AbstractRepeating(AbstractProfile, AbstractClocked):
+    """A profile that may have a period, within which its first `dated_arguments` lie."""
+
+    period: eqx.AbstractVar[float | None]
+
+    def _on_clock(self, clock: Clock) -> Self:
+        own = parts_on_clock(self, clock)
+        points = getattr(self, self.dated_arguments[0])
+        if clock is not ANY_CLOCK or self.period is None or not isinstance(points, Dates):
+            return own
+        # The unit of the period is not known yet, so any that holds the dates will do.
+        return changed(own, period=float(np.ptp(clock.times(points.dates))) + self.period)
+
+    def repeat_periods(self) -> list[Array]:
+        return [] if self.period is None else [cast(Array, np.asarray(self.period))]
+
+
+class Piecewise(AbstractRepeating):
     """Steps: `values[k]` from `breaks[k - 1]` up to `breaks[k]`.
 
     Args:
         breaks: rising ages, times or dates, of shape (n,) or (group, n).
         values: of shape (n + 1,) or (group, n + 1); per unit of time where the profile is a rate.
+        period: makes a profile of time repeat. Then the last value may be left out, and the first holds in
+            its place. If it differs from the first, the breaks lie from 0 to `period`, where it starts anew.
     """
 
     breaks: Any
     values: Any
+    period: float | None = eqx.field(
+        static=True, default=None, converter=lambda given: as_period(given, "Piecewise")
+    )
     rules: ClassVar = {"breaks": FINITE, "values": NON_NEGATIVE}
     list_arguments: ClassVar = ("breaks", "values")
     dated_arguments: ClassVar = ("breaks",)
@@ -51,27 +82,80 @@ class Piecewise(AbstractProfile):
         yield from super().checks(title)
         breaks = self.breaks.shape[-1]
         values = self.values.shape[-1]
-        if values != breaks + 1:
+        if values != breaks + 1 and not (self.period and values == breaks > 0):
             raise InputError(f"{title}.values needs {breaks + 1} values for {breaks} breaks, got {values}")
         yield f"{title}.breaks", self.breaks, INCREASING
+        if self.period is None or not breaks:
+            return
+        period = self.period
+        yield f"{title}.breaks", self.breaks, Rule(lambda v: _span(v) <= period, f"span at most {period:g}")
+        if values > breaks:
+            xp = numbers_for(self)
+            ends = xp.asarray(self.values)
+            jump = xp.where(self._from_zero(), 0, ends[..., -1] - ends[..., 0])
+            demand = "be 0, since the breaks are dates or lie outside 0 to period; leave the last value out"
+            yield f"the last of {title}.values less the first", jump, Rule(lambda v: v == 0, demand)
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def _from_zero(self) -> Numbers:
+        breaks = numbers_for(self.breaks).asarray(self.breaks)
+        return ((breaks >= 0) & (breaks <= (self.period or 0))).all(-1)
+
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """The start, the end and the value of each."""
         far = jnp.full((*self.breaks.shape[:-1], 1), np.inf)
-        return jnp.concatenate([-far, self.breaks], -1), jnp.concatenate([self.breaks, far], -1)
+        values = self.values
+        if values.shape[-1] == self.breaks.shape[-1]:
+            values = jnp.concatenate([values, values[..., :1]], -1)
+        return jnp.concatenate([-far, self.breaks], -1), jnp.concatenate([self.breaks, far], -1), values
+
+    def _cycle(self, age: Array) -> tuple[Array, Array, Array]:
+        """Where the cycle with the breaks starts, how many cycles later `age` is, and its like in that one."""
+        assert self.period is not None
+        start = jax.lax.stop_gradient(
+            jnp.where(self._from_zero(), 0, jnp.min(self.breaks, -1, initial=np.inf))
+        )
+        turns = jnp.floor((age - start) / self.period)
+        return start, turns, age - turns * self.period
 
     def evaluate(self, age: Array) -> Array:
-        low, high = self._bounds()
-        return jnp.sum(jnp.where((low <= age[..., None]) & (age[..., None] < high), self.values, 0), -1)
+        age = age if self.period is None else self._cycle(age)[2]
+        low, high, values = self._steps()
+        return jnp.sum(jnp.where((low <= age[..., None]) & (age[..., None] < high), values, 0), -1)
+
+    def _integrate_once(self, age: Array) -> Array:
+        low, high, values = self._steps()
+        return jnp.sum(values * (jnp.clip(age[..., None], low, high) - jnp.clip(0, low, high)), -1)
 
     def integrate(self, age: Array) -> Array:
-        low, high = self._bounds()
-        return jnp.sum(self.values * (jnp.clip(age[..., None], low, high) - jnp.clip(0, low, high)), -1)
+        if self.period is None:
+            return self._integrate_once(age)
+        start, turns, phase = self._cycle(age)
+        _, turns_to_zero, zero = self._cycle(jnp.zeros(()))
+        low, high, values = self._steps()
+        whole = self.period * values[..., 0] + jnp.sum(
+            (values - values[..., :1])[..., 1:]
+            * (jnp.where(high < np.inf, high, (start + self.period)[..., None])[..., 1:] - low[..., 1:]),
+            -1,
+        )
+        return (turns - turns_to_zero) * whole + self._integrate_once(phase) - self._integrate_once(zero)
 
     def break_points(self) -> list[Array]:
-        return [self.breaks]
+        return [self.breaks] if self.period is None else []
+
+    def narrow_features(self) -> list[Feature]:
+        if self.period is None:
+            return []
+        anew = [Feature(np.zeros(1), 0.0, self.period)] * (self.values.shape[-1] > self.breaks.shape[-1])
+        return [Feature(self.breaks, 0.0, self.period), *anew]
 
     def constant_after(self) -> Array | float:
+        if self.period is not None:
+            return np.inf
         return self.breaks[..., -1] if self.breaks.size else 0.0
+
+
+def _span(points: Numbers) -> Numbers:
+    return points[..., -1] - points[..., 0]
 
 
 class Hump(AbstractProfile):

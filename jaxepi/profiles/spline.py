@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import FINITE, INCREASING, NON_NEGATIVE, POSITIVE, Check, enforce, gauss, numbers_for
+from ..arrays import FINITE, INCREASING, NON_NEGATIVE, POSITIVE, Check, Rule, enforce, gauss, numbers_for
 from ..errors import InputError
-from .base import AbstractProfile
 from .inner import Feature
+from .shapes import AbstractRepeating, as_period
 
 _NODES = 10  # of the Gauss rule between two knots; more allow a steeper rise there
 
 
-class Spline(AbstractProfile):
+class Spline(AbstractRepeating):
     """A natural cubic spline through the logarithms of `values`: smooth, positive, flat past its ends.
 
     Args:
@@ -31,11 +31,15 @@ class Spline(AbstractProfile):
         roughness: how strongly a fit penalises bending: it adds `roughness / 2 · ∫ (log f)''²` to the
             negative log-likelihood, with the knots scaled to span 0 to 1. `"auto"` lets the data
             choose it, and `None` is no penalty.
+        period: makes it repeat, smoothly. The first knot comes again one period later, so leave that one out.
     """
 
     knots: Any
     values: Any
     roughness: float | str | None = eqx.field(static=True, default=None)
+    period: float | None = eqx.field(
+        static=True, default=None, converter=lambda given: as_period(given, "Spline")
+    )
     rules: ClassVar = {"knots": FINITE, "values": POSITIVE}
     list_arguments: ClassVar = ("knots", "values")
     dated_arguments: ClassVar = ("knots",)
@@ -53,11 +57,32 @@ class Spline(AbstractProfile):
         elif self.roughness not in (None, "auto"):
             raise InputError(f'{title}.roughness must be a number, "auto" or None, got {self.roughness!r}')
         yield f"{title}.knots", self.knots, INCREASING
+        if (period := self.period) is not None:
+            demand = f"span less than the period {period:g}, after which the first comes again by itself"
+            yield f"{title}.knots", self.knots, Rule(lambda v: v[..., -1] - v[..., 0] < period, demand)
+
+    def all_knots(self) -> Array:
+        """Not public: with the first again at the end, if it repeats."""
+        if self.period is None:
+            return self.knots
+        return jnp.concatenate([self.knots, self.knots[..., :1] + self.period], -1)
+
+    def _logs(self) -> Array:
+        logs = jnp.log(self.values)
+        return logs if self.period is None else jnp.concatenate([logs, logs[..., :1]], -1)
 
     def second_derivatives(self) -> Array:
-        """Not public: the second derivative of the logarithm at each knot."""
-        widths = jnp.diff(self.knots)
-        turns = 6 * jnp.diff(jnp.diff(jnp.log(self.values)) / widths)
+        """Not public: the second derivative of the logarithm at each of `all_knots`."""
+        widths = jnp.diff(self.all_knots())
+        slopes = jnp.diff(self._logs()) / widths
+        if self.period is not None:
+            before = jnp.roll(widths, 1, -1)[..., None]
+            after = widths[..., None]
+            eye = np.eye(widths.shape[-1])
+            matrix = before * np.roll(eye, -1, 1) + 2 * (before + after) * eye + after * np.roll(eye, 1, 1)
+            turns = jnp.sum(_inverse(matrix) * 6 * (slopes - jnp.roll(slopes, 1, -1))[..., None, :], -1)
+            return jnp.concatenate([turns, turns[..., :1]], -1)
+        turns = 6 * jnp.diff(slopes)
         inner = turns.shape[-1]
         if inner:
             before = widths[..., :-1, None]
@@ -69,21 +94,30 @@ class Spline(AbstractProfile):
 
     def _pieces(self) -> Array:
         """For each interval between knots: its start, its width, and a cubic in the share of it."""
-        logs = jnp.log(self.values)
+        logs = self._logs()
         second = self.second_derivatives()
-        widths = jnp.diff(self.knots)
+        knots = self.all_knots()
+        widths = jnp.diff(knots)
         left = second[..., :-1] * widths**2 / 6
         right = second[..., 1:] * widths**2 / 6
         cubic = logs[..., :-1], jnp.diff(logs) - 2 * left - right, 3 * left, right - left
-        return jnp.stack(jnp.broadcast_arrays(self.knots[..., :-1], widths, *cubic))
+        return jnp.stack(jnp.broadcast_arrays(knots[..., :-1], widths, *cubic))
 
     def _locate(self, table: Array, age: Array) -> list[Array]:
         """The rows of `table`, which has a last axis over intervals, at the interval of each age."""
-        index = jnp.sum(age[..., None] >= self.knots[..., 1:-1], -1)
+        index = jnp.sum(age[..., None] >= self.all_knots()[..., 1:-1], -1)
         columns = jnp.indices(table.shape[1:-1], sparse=True)
         return list(table[(slice(None), *columns, index)])
 
+    def _turns(self, age: Array) -> tuple[Array | int, Array]:
+        """How many periods after the knots each age is, and its like among them."""
+        if self.period is None:
+            return 0, age
+        turns = jnp.floor((age - self.knots[..., 0]) / self.period)
+        return turns, age - turns * self.period
+
     def evaluate(self, age: Array) -> Array:
+        _, age = self._turns(age)
         start, width, *cubic = self._locate(self._pieces(), age)
         return _exp_cubic(cubic, _unit((age - start) / width))
 
@@ -97,23 +131,29 @@ class Spline(AbstractProfile):
         shape = np.broadcast_shapes(age.shape, columns)
         tail = shape[len(shape) - len(columns) :]
         ages = jnp.concatenate([jnp.zeros((1, *tail)), jnp.broadcast_to(age, shape).reshape(-1, *tail)])
+        turns, ages = self._turns(ages)
         start, width, *cubic, earlier = self._locate(table, ages)
         share = _unit((ages - start) / width)
         beyond = ages - start - share * width
         edge = jnp.where(beyond < 0, self.values[..., 0], self.values[..., -1])
         total = earlier + width * _exp_cubic_integral(cubic, share) + beyond * edge
+        if self.period is not None:
+            total = total + turns * jnp.sum(whole, -1)
         return (total[1:] - total[0]).reshape(shape)
 
     def break_points(self) -> list[Array]:
-        return [self.knots[..., :1], self.knots[..., -1:]]
+        return [self.knots[..., :1], self.knots[..., -1:]] if self.period is None else []
 
     def narrow_features(self) -> list[Feature]:
         xp = numbers_for(self.knots)
         knots = xp.asarray(self.knots)
+        if self.period is not None:
+            closest = xp.min(xp.diff(knots, append=knots[..., :1] + self.period))
+            return [Feature(knots.ravel(), 2 * closest, self.period)]
         return [Feature(knots[..., 1:-1].ravel(), 2 * xp.min(xp.diff(knots)))]
 
-    def constant_after(self) -> Array:
-        return self.knots[..., -1]
+    def constant_after(self) -> Array | float:
+        return self.knots[..., -1] if self.period is None else np.inf
 
 
 def _unit(share: Array) -> Array:

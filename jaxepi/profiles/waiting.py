@@ -70,6 +70,9 @@ class Gamma(AbstractProfile):
     def narrow_features(self) -> list[Feature]:
         return _wait(self.mean, numbers_for(self.shape).asarray(self.shape) ** -0.5)
 
+    def may_be_singular(self) -> bool:
+        return True
+
 
 class Weibull(AbstractProfile):
     """The hazard of a Weibull waiting time, whose survival is `exp(−(a / scale)^shape)`.
@@ -93,6 +96,9 @@ class Weibull(AbstractProfile):
 
     def narrow_features(self) -> list[Feature]:
         return _wait(self.scale, 1 / numbers_for(self.shape).asarray(self.shape))
+
+    def may_be_singular(self) -> bool:
+        return True
 
 
 class LogNormal(AbstractProfile):

@@ -27,9 +27,10 @@ from ..models.network import clock_of_model
 from ..models.reciprocal import Reciprocal
 from ..modules import stored_fields
 from ..parameters import Free, Stacked
+from ..profiles.base import Constant
 from ..profiles.clock import Clock, Dates, OnClock
 from ..profiles.rates import PerGroup
-from ..profiles.shapes import Constant, Seasonal
+from ..profiles.shapes import Seasonal
 from ..solver.run import Run, run_record
 from .registry import CLASSES, FUNCTIONS
 
