@@ -45,11 +45,15 @@ from .models.delayed import DelayedSEIR as DelayedSEIR
 from .models.diffusive import DiffusiveSEIR as DiffusiveSEIR
 from .models.domain import Box as Box
 from .models.dsdi import DSDI as DSDI
+from .models.flows.campaign import Pulse as Pulse
+from .models.flows.campaign import Transfer as Transfer
 from .models.flows.function import Flow as Flow
 from .models.flows.given_rate import Birth as Birth
 from .models.flows.given_rate import Death as Death
 from .models.flows.given_rate import Transition as Transition
 from .models.flows.infection import Infection as Infection
+from .models.flows.movement import Ageing as Ageing
+from .models.flows.movement import Move as Move
 from .models.initial import ByAge as ByAge
 from .models.initial import Fraction as Fraction
 from .models.initial import Initial as Initial
@@ -73,6 +77,9 @@ from .profiles.waiting import Gamma as Gamma
 from .profiles.waiting import LogNormal as LogNormal
 from .profiles.waiting import Weibull as Weibull
 from .report.fit import write_report as write_report
+from .solver.external.exponential import Krogstad as Krogstad
+from .solver.external.field import VectorField as VectorField
+from .solver.external.field import vector_field as vector_field
 from .solver.resolution import Resolution as Resolution
 from .solver.run import Run as Run
 from .solver.simulate import simulate as simulate

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import gauss
 from ..models.network import Network
-from ..solver.characteristics import Past
+from ..solver.past.characteristics import Past
 
 # The most stretches of the past that are told apart. A density is far dearer where susceptibility reads age.
 _STRETCHES = 600

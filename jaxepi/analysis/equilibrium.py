@@ -14,7 +14,7 @@ from ..data.kinds import DateLike, TimeUnit
 from ..errors import InputError, unknown
 from ..models.base import AbstractModel
 from ..models.flows.base import PEOPLE
-from ..models.initial import ByLabel, GivenPopulation, Initial, OverSpace
+from ..models.initial import GivenPopulation, Initial, Size
 from ..models.network import Network
 from ..models.start import AbstractStart, Basis, Stock
 from ..models.timing import reads_time
@@ -33,11 +33,12 @@ from .inputs import (
     refuse,
 )
 from .kinetics import Exits, Kinetics, State, hazard_of
+from .mixing import after, in_any_group
 from .next_generation import NextGeneration
 from .perron import perron_root
 from .sojourn import is_endless
 from .stability import leading_mode
-from .steady_equations import Problems, SteadyEquations, healthy_flows, with_infection
+from .steady_equations import Problems, SteadyEquations, entrants, healthy_flows, with_infection
 from .steady_state import SteadyState
 
 if TYPE_CHECKING:
@@ -186,7 +187,7 @@ class AtEquilibrium(AbstractStart):
         at: the time or date at which rates that vary in time are frozen.
     """
 
-    population: Array | ByLabel | OverSpace | None
+    population: Size | dict[str, Size] | None
     at: Any  # `Dates` or a parameter, until it is resolved and on a clock
 
     def __init__(self, population: GivenPopulation | None = None, at: When | AbstractParameter = 0) -> None:
@@ -222,9 +223,14 @@ def equilibrium(
     Args:
         population: for a model whose size is not fixed by births and deaths, as for `r0`.
         at: the time or date at which to freeze rates that vary in time. Without it they are refused.
+            Pulses are left out.
         origin, time_unit: as for `r0`.
     """
     inputs = checked_inputs(model, population, at, origin, time_unit, importing=True)
+    if at is None and any(flow.sources for flow in inputs.network.pulses().values()):
+        raise InputError(
+            f"{type(model).__name__} has pulses, and so no equilibrium; give at= for the one without them"
+        )
     if at is None and reads_time(inputs.network):
         raise InputError(
             f"{type(model).__name__} has rates that vary in time, and so no equilibrium; "
@@ -242,8 +248,12 @@ def disease_free_state(
     time_unit: TimeUnit | None = None,
 ) -> Equilibrium:
     """The state without infection or importation that R0 refers to. The arguments are those of `r0`."""
-    state, problems = _disease_free(checked_inputs(model, population, at, origin, time_unit))
-    refuse(problems, model)
+    return free_of_infection(checked_inputs(model, population, at, origin, time_unit))
+
+
+def free_of_infection(inputs: AnalysisInputs) -> Equilibrium:
+    state, problems = _disease_free(inputs)
+    refuse(problems, inputs.model)
     return state
 
 
@@ -251,7 +261,8 @@ def _solved(inputs: AnalysisInputs) -> Equilibrium:
     state, problems, resized = _equilibrium(inputs)
     refuse(problems, inputs.model)
     if inputs.start is not None and not is_traced(resized) and resized:
-        warn("births and deaths fix the size of this equilibrium, and not the population that was given")
+        cause = "births, deaths and movement" if inputs.network.movements() else "births and deaths"
+        warn(f"{cause} fix the size of this equilibrium, and not the population that was given")
     return state
 
 
@@ -292,20 +303,28 @@ def _equilibrium(inputs: AnalysisInputs) -> tuple[Equilibrium, Problems, Array]:
 
 def _described(kinetics: Kinetics, state: State, flows: list[str], problems: Problems) -> Equilibrium:
     network = kinetics.network
-    driven, rates = kinetics.driven(state, flows)
-    fluxes = {name: jnp.zeros(network.columns(network.home(name))) for name in network.flows} | driven
+    _, rates = kinetics.driven(state, flows)
+    by_source, all_sums = SteadyEquations(kinetics, list(network.labels), flows).terms(state)
+    fluxes = {name: jnp.zeros(network.columns(network.home(name))) for name in network.flows}
+    for (name, _), flux in by_source.items():
+        fluxes[name] += flux
     entering = {}
     hazards = {}
     oldest = {}
+    mixing = {}
     for c in network.labels:
         exits = kinetics.exits(c, rates, flows)
-        sums = kinetics.integrals(c, exits)
+        stay = all_sums[c][PEOPLE] if network.age_profiles(c) else kinetics.integrals(c, exits)[PEOPLE]
         hazards[c] = hazard_of(exits, network.columns(c))
-        entering[c] = divide(state[c, PEOPLE], sums[PEOPLE])
-        for name, (role, factor) in exits.items():
-            if name not in driven:
-                fluxes[name] += entering[c] * factor * sums[role]
-        oldest[c] = _OLDEST * jnp.max(_mean_age(kinetics, c, exits, sums[PEOPLE]))
+        oldest[c] = _OLDEST * jnp.max(_mean_age(kinetics, c, exits, in_any_group(stay)))
+        moves = kinetics.movement(c)
+        if moves is None:
+            entering[c] = divide(state[c, PEOPLE], stay)
+            continue
+        into = [name for name in flows if network.flows[name].destination == c]
+        arriving = sum((kinetics.arriving(name, fluxes[name]) for name in into), jnp.zeros(()))
+        entering[c] = entrants(jnp.maximum(arriving, 0), state[c, PEOPLE], stay)
+        mixing[c] = moves, divide(state[c, PEOPLE], after(entering[c], stay))
     state, fluxes, entering = nan_if_unsound((state, fluxes, entering), problems)
     steady = SteadyState(
         ok=is_sound(problems),
@@ -314,6 +333,7 @@ def _described(kinetics: Kinetics, state: State, flows: list[str], problems: Pro
         entering=entering,
         hazards=hazards,
         oldest=oldest,
+        mixing=mixing,
         frozen_model=Frozen(network.model),
         at=kinetics.time,
         roles=kinetics.roles,
@@ -327,6 +347,7 @@ def _mean_age(kinetics: Kinetics, compartment: str, exits: Exits, mean_sojourn: 
     """It is how quickly a discount shortens the sojourn."""
     forever = is_endless(mean_sojourn)
     sojourn = jnp.where(forever, 1, mean_sojourn)
-    discounted = kinetics.integrals(compartment, exits, _DISCOUNT / sojourn)[PEOPLE]
-    age = 1 / _DISCOUNT * sojourn * (divide(sojourn, discounted) - 1)
+    discount = _DISCOUNT / (jnp.max(sojourn) if kinetics.network.movements(compartment) else sojourn)
+    discounted = in_any_group(kinetics.integrals(compartment, exits, discount)[PEOPLE])
+    age = (divide(sojourn, discounted) - 1) / discount
     return jnp.where(forever, _ENDLESS_MEAN_AGE, age)

@@ -43,7 +43,7 @@ _PROBLEMS = {
     "never free": "{title} has no disease-free state: people who were never infected enter a compartment "
     "from which they can become infectious; give them a compartment of their own",
     "not linear": "{title} has no threshold: near no infection, a Flow or a response has no finite slope, or "
-    "a Flow takes people from a compartment that is empty",
+    "a Flow or a Transfer takes people from a compartment that is empty",
     "dies out": "{title} has no equilibrium with people in it: the deaths outrun the births",
     "burns out": "{title} has no one equilibrium: nothing replaces the susceptible people, so where an "
     "epidemic ends depends on its start. Give births or waning immunity, or simulate it",
@@ -67,12 +67,12 @@ class AnalysisInputs(eqx.Module):
     def disease_free(self) -> tuple[Kinetics, Steady]:
         network = with_ages_apart(self.network, _TIED_AGES[float_type().name])
         kinetics = Kinetics(network, self.roles, self.at)
-        populations, admissible = self._populations(network)
+        populations, admissible = self.populations(network)
         state, problems = disease_free(kinetics, populations)
         problems |= {"inadmissible": ~(kinetics.admissible() & admissible), "unseen": kinetics.unseen(state)}
         return kinetics, Steady(state, problems)
 
-    def _populations(self, network: Network) -> tuple[Populations, Array | bool]:
+    def populations(self, network: Network) -> tuple[Populations, Array | bool]:
         if self.start is None and self.model.default_population() is None:
             return {}, True
         sides = () if network.domain is None else network.domain.sides
@@ -119,6 +119,8 @@ def checked_inputs(
     """What a user gave, checked. Importation bears on the analysis only if `importing`."""
     inputs = inputs_on_clock(clock_for(model, population, origin, time_unit), model, population, at)
     check_meaning(inputs.network, importing=importing)
+    if isinstance(inputs.start, Initial):
+        inputs.start.warn_if_pooled(inputs.network)
     return inputs
 
 

@@ -1,7 +1,7 @@
 """A model's flows with time frozen, as functions of the totals in its compartments."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ from ..arrays import divide
 from ..models.flows.base import PEOPLE, Moment, Role
 from ..models.network import Network
 from ..models.roles import Roles
-from ..profiles.rates import OverTime, ResolvedRate, constant_part
+from ..profiles.rates import ResolvedRate, constant_part, time_part
+from .mixing import Passage, either, mixed_integrals, repeats, then
 from .perron import product
 from .sojourn import capped, endless, sojourn_in
 
 # The people in each compartment, plain and weighted by each susceptibility or infectivity that reads age.
+# Where people with an age move, the ages in a group depend on who enters which: that is under `ENTERING`.
+ENTERING: Role = ("", "entering")
 State = dict[tuple[str, Role], Float[Array, " group"]]
 # The ways out of a compartment: each flow's profile of age (PEOPLE for none), and the factor on it.
 Exits = dict[str, tuple[Role, Array]]
@@ -29,6 +32,13 @@ def hazard_of(exits: Exits, groups: int) -> tuple[Array, dict[Role, Array]]:
     """The constant part of the rate of leaving, and the factor on each profile."""
     constant = sum((factor for role, factor in exits.values() if role == PEOPLE), jnp.zeros(groups))
     return constant, {role: factor * jnp.ones(groups) for role, factor in exits.values() if role != PEOPLE}
+
+
+def _repeats(loop: Passage) -> Passage:
+    if loop.ndim == 2:
+        return repeats(loop)
+    rest = 1 - loop
+    return jnp.where(rest > _CLOSED_LOOP * jnp.finfo(rest.dtype).eps, divide(1, rest), endless())
 
 
 class Kinetics:
@@ -57,8 +67,12 @@ class Kinetics:
         return jnp.all(jnp.array(good, bool)) & self.network.valid & jnp.isfinite(self.time)
 
     def now(self, rate: ResolvedRate | None) -> Array:
-        """A rate's present value; 1 for a profile of age, which weighs the state instead."""
-        return rate(self.time) if isinstance(rate, OverTime) else jnp.asarray(constant_part(rate))
+        """A rate's present value, without any factor of age, which weighs the state instead."""
+        course = time_part(rate)
+        return jnp.asarray(constant_part(rate)) if course is None else course(self.time)
+
+    def movement(self, compartment: str) -> Float[Array, "origin destination"] | None:
+        return self.network.movement(compartment, self.now)
 
     def moment(self, state: State) -> Moment:
         return _Totals(self, state)
@@ -67,12 +81,17 @@ class Kinetics:
         return compartment, role if role in self.network.age_profiles(compartment) else PEOPLE
 
     def keys(self, compartments: Iterable[str]) -> list[tuple[str, Role]]:
-        """The keys of a `State`: people first."""
+        """The keys of the totals in a `State`: people first."""
         weighted = [(c, role) for c in compartments for role in self.network.age_profiles(c)]
         return [(c, PEOPLE) for c in compartments] + [key for key in weighted if key[1][1] != "rate"]
 
+    def unknowns(self, compartments: Collection[str]) -> list[tuple[str, Role]]:
+        """`keys`, and then those of `ENTERING`."""
+        mixed = [c for c in compartments if self.network.movements(c) and self.network.age_profiles(c)]
+        return self.keys(compartments) + [(c, ENTERING) for c in mixed]
+
     def empty(self) -> State:
-        return {key: jnp.zeros(self.network.columns(key[0])) for key in self.keys(self.network.labels)}
+        return {key: jnp.zeros(self.network.columns(key[0])) for key in self.unknowns(self.network.labels)}
 
     def infectivities(self, name: str) -> dict[tuple[str, Role], Array]:
         """The weight of each part of the state in the infectiousness behind an `Infection`."""
@@ -100,7 +119,7 @@ class Kinetics:
         return found
 
     def driven(self, state: State, flows: Iterable[str]) -> tuple[dict[str, Array], dict[str, Array]]:
-        """People per unit of time in the births, infections and functions, and their rates per person."""
+        """People per unit of time in the flows without a `hazard`, and their rates per person."""
         fluxes = {}
         rates = {}
         for name in flows:
@@ -125,8 +144,11 @@ class Kinetics:
                 found[name] = self.key(compartment, (name, "susceptibility"))[1], rates[name]
         return found
 
-    def integrals(self, compartment: str, exits: Exits, discount: Array | float = 0.0) -> dict[Role, Array]:
+    def integrals(self, compartment: str, exits: Exits, discount: Array | float = 0.0) -> dict[Role, Passage]:
         constant, weights = hazard_of(exits, self.network.columns(compartment))
+        moves = self.movement(compartment)
+        if moves is not None:
+            return mixed_integrals(self.sojourns[compartment], moves, constant + discount, weights)
         return self.sojourns[compartment].integrals(constant + discount, weights)
 
     def arriving(self, name: str, flux: Array) -> Array:
@@ -145,31 +167,38 @@ class Kinetics:
 
         It is Kleene's elimination, for all groups at once. A loop that nobody leaves is `endless`.
         """
-        paths: dict[tuple[str, str], Array] = {}
+        paths: dict[tuple[str, str], Passage] = {}
+
+        def add(start: str, end: str, path: Passage) -> None:
+            paths[start, end] = capped(either(paths[start, end], path) if (start, end) in paths else path)
+
         for source, own in exits.items():
             for name, (role, factor) in own.items():
                 target = self.network.flows[name].destination
                 if target is not None and target in exits:
-                    paths[source, target] = paths.get((source, target), 0) + factor * sums[source][role]
+                    add(source, target, sums[source][role] * factor)
         for middle in exits:
-            loops = 1.0
-            if (middle, middle) in paths:
-                rest = 1 - paths[middle, middle]
-                loops = jnp.where(rest > _CLOSED_LOOP * jnp.finfo(rest.dtype).eps, divide(1, rest), endless())
+            loops = _repeats(paths[middle, middle]) if (middle, middle) in paths else jnp.ones(())
             before = {a: value for (a, b), value in paths.items() if b == middle != a}
-            paths |= {key: capped(value * loops) for key, value in paths.items() if middle in key}
+            for (start, end), value in paths.items():
+                if middle in (start, end):
+                    paths[start, end] = capped(then(value, loops) if end == middle else then(loops, value))
             after = {b: value for (a, b), value in paths.items() if a == middle != b}
             for start, first in before.items():
                 for end, second in after.items():
-                    paths[start, end] = capped(paths.get((start, end), 0) + first * second)
+                    add(start, end, then(first, second))
 
         def between(entry: str, compartment: str) -> Array | None:
             if entry != compartment and (entry, compartment) not in paths:
                 return None
             rows = self.network.columns(compartment)
             columns = self.network.columns(entry)
-            shape = np.ones((1, columns)) if rows == 1 else np.eye(rows, columns)
-            return jnp.asarray(paths.get((entry, compartment), 0.0) + (entry == compartment)) * shape
+            often = either(
+                paths.get((entry, compartment), jnp.zeros(())), jnp.array(float(entry == compartment))
+            )
+            if often.ndim == 2:
+                return jnp.sum(often.T, 0, keepdims=True) if rows == 1 else often.T
+            return often * (np.ones((1, columns)) if rows == 1 else np.eye(rows, columns))
 
         return between
 

@@ -27,7 +27,7 @@ from ..models.flows.infection import Response
 from ..models.network import Network
 from ..models.roles import find_roles
 from ..models.timing import reads_time
-from ..solver.characteristics import Past
+from ..solver.past.characteristics import Past
 from ..solver.record import RunRecord
 from ..solver.run import Run, run_record
 from .age_quadrature import age_quadrature
@@ -96,7 +96,7 @@ def lyapunov(model: AbstractModel, run: Run) -> Float[Array, "time *component"]:
     if reads_time(network):
         raise _inapplicable(network, "it has rates that vary in time")
     state = steady_state_of(equilibrium(network.model, None if has_births(network) else start))
-    divides = any(flow.frequency_dependent for flow in network.infections().values())
+    divides = any(flow.per_head for flow in network.infections().values())
     if divides and not _keeps_size(run, state):
         raise _inapplicable(network, "it divides by a population that changes")
 

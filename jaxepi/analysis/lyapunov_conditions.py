@@ -40,6 +40,8 @@ def unmet_condition(network: Network, roles: Roles) -> str | None:
     """Why the functional need not fall, given frozen rates, and a constant population to divide by."""
     if network.functions():
         return f"its flow {next(iter(network.functions()))} is given by a function"
+    for name in [*network.movements(), *network.transfers(), *network.pulses()]:
+        return f"its flow {name} is a {type(network.flows[name]).__name__}"
     infections = network.infections()
     after = reached([flow.target for flow in infections.values()], _edges(network))
     for name, flow in infections.items():

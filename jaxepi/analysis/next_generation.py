@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from ..arrays import Numbers, divide
 from ..models.flows.base import PEOPLE, Role
 from .kinetics import Kinetics, State
+from .mixing import then
 from .perron import product
 from .sojourn import capped, endless
 
@@ -61,7 +62,7 @@ class NextGeneration:
         gains: of each flow of new infections, in its source's groups.
         offspring: of each `Flow` that adds infected people from outside, such as shedding or migration.
         exits: the ways out of each infected compartment.
-        linear: false if a `Flow` has no slope, or takes from a compartment that is empty.
+        linear: false if a `Flow` has no slope, or it or a `Transfer` takes from an empty compartment.
     """
 
     def __init__(self, kinetics: Kinetics, state: State, *, invading: bool) -> None:
@@ -75,8 +76,11 @@ class NextGeneration:
         self.linear = jnp.array(True)
         self._leaving = dict.fromkeys(infected, jnp.zeros(()))
         reinfections = [name for name, flow in infections.items() if flow.source in infected and not invading]
-        self._rates = kinetics.driven(state, reinfections)[1]
+        rationed = {name: flow for name, flow in self.network.transfers().items() if flow.source in infected}
+        self._rates = kinetics.driven(state, [*reinfections, *rationed])[1]
         moment = kinetics.moment(state)
+        for flow in rationed.values():
+            self.linear &= jnp.all(flow.wanted(moment) == 0)
         for name, flow in infections.items():
             if name in self.roles.infections:
                 rate = flow.responding(name, moment)[:, None] * flow.contact(name, moment)
@@ -149,7 +153,7 @@ class NextGeneration:
             for c, role in self.kinetics.keys(self.roles.infected):
                 often = visits(entry, c)
                 if often is not None:
-                    spans[c, role] = capped(sums[c][role][:, None] * often)
+                    spans[c, role] = capped(then(sums[c][role].T, often))
         return found
 
     def matrix(self, discount: Array | None = None) -> Float[Array, "case case"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import as_float, is_zero
+from ..arrays import as_float, is_traced, is_zero
 from ..calls import warn
 from ..compiling import in_transformation, quick_jit
 from ..models.flows.base import PEOPLE
@@ -39,8 +39,19 @@ def warn_if_frozen(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array]
         warn(
             f"R0 takes rates that vary in time as frozen at the start, but {varies}. Give at= to "
             "choose the time, or follow a run with effective_r; whether a seasonal infection persists "
-            "depends on the whole season"
+            "depends on the whole season, for which give period="
         )
+
+
+def warn_of_pulses(inputs: AnalysisInputs) -> None:
+    """Seeding, or one campaign that is still to come, leaves R0 its meaning."""
+    for name, flow in inputs.network.pulses().items():
+        past = not is_traced((flow.at, inputs.at)) and np.any(np.asarray(flow.times) < float(inputs.at))
+        if flow.source is not None and (past or flow.at.size > 1):
+            warn(
+                f"R0 leaves out the pulses of {name}. If they repeat, give period=; for the state that "
+                "they leave, use effective_r on a run"
+            )
 
 
 def _variation(inputs: AnalysisInputs, times: np.ndarray, r0: Callable[[AnalysisInputs], Array]) -> str:

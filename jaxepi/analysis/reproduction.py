@@ -22,7 +22,8 @@ from ..models.network import Network
 from ..models.prepared import Tree
 from ..models.roles import Roles, find_roles
 from ..profiles.clock import Clock
-from ..solver.characteristics import Past
+from ..profiles.shapes import as_period
+from ..solver.past.characteristics import Past
 from ..solver.record import RunRecord
 from ..solver.run import Run, run_record
 from .age_quadrature import age_quadrature
@@ -38,8 +39,9 @@ from .inputs import (
 )
 from .kinetics import Kinetics, hazard_of
 from .next_generation import NextGeneration
+from .periodic import periodic_r0, warn_unless_periodic
 from .perron import perron_root
-from .r0_warnings import warn_if_drained, warn_if_frozen, warn_of_start
+from .r0_warnings import warn_if_drained, warn_if_frozen, warn_of_pulses, warn_of_start
 from .roots import bisect, implicit_root, with_closure_held
 from .sojourn import is_endless
 from .steady_equations import Problems
@@ -59,6 +61,7 @@ def r0(
     population: Population | None = None,
     at: When | None = None,
     *,
+    period: float | None = None,
     origin: DateLike | None = None,
     time_unit: TimeUnit | None = None,
 ) -> Float[Array, ""]:
@@ -72,10 +75,20 @@ def r0(
         population: the people in each group, as for `Initial` (a density in a spatial model), or a start,
             whose people are counted. By default it is the size at which births and deaths balance.
         at: the time or date at which rates that vary in time are frozen; by default time 0, with a
-            warning if R0 rises later or comes and goes.
+            warning if R0 rises later or comes and goes. Pulses are left out.
+        period: gives the R0 of a periodic model: the number by which transmission must be divided for one
+            period, from `at` on, to leave a small infection as it was. The rates and pulses of that period
+            are taken to repeat, and the people without infection to have settled into their cycle.
         origin, time_unit: the date of time 0 and the model's unit of time, for dates, as in `simulate`.
     """
-    return _solved(invasion, threshold_inputs(model, population, at, origin, time_unit))[0]
+    length = as_period(period, "r0")
+    if length is None:
+        return _solved(invasion, threshold_inputs(model, population, at, origin, time_unit))[0]
+    inputs = checked_inputs(model, population, at, origin, time_unit)
+    warn_if_drained(inputs)
+    if at is None:
+        warn_unless_periodic(inputs, length)
+    return periodic_r0(inputs, length)
 
 
 @one_call
@@ -146,6 +159,7 @@ def warn_if_misleading(inputs: AnalysisInputs, *, chosen: bool) -> None:
         return invasion(inputs)[0][0]
 
     warn_if_drained(inputs)
+    warn_of_pulses(inputs)
     warn_of_start(inputs, r0)
     if not chosen:
         warn_if_frozen(inputs, r0)

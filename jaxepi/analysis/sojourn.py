@@ -19,16 +19,15 @@ from jaxtyping import Array, Float
 from ..arrays import divide, float_type
 from ..models.flows.base import PEOPLE, Role
 from ..models.network import Network
-from ..profiles.base import AbstractProfile
-from ..profiles.function import Function
+from ..profiles.base import AbstractByQuadrature, AbstractProfile
 from ..profiles.rates import integral
 
 Values = TypeVar("Values", np.ndarray, Array)
 
-_STRIDES = (1, 2, 4)  # cells, pairs and fours
-_ROMBERG_WEIGHTS = np.array([64, -20, 1]) / 45  # on the sums with each stride
+STRIDES = (1, 2, 4)  # cells, pairs and fours
+ROMBERG_WEIGHTS = np.array([64, -20, 1]) / 45  # on the sums with each stride
 _SERIES_BELOW = 1e-3  # where four terms of a series suffice, and the derivative of a quotient cancels
-_NO_SURVIVORS = 1e-25  # a share above that at which `Partial` stops its survival
+NO_SURVIVORS = 1e-25  # a share above that at which `Partial` stops its survival
 _SPENT_HAZARD = 200  # a cumulative hazard after which nobody is left
 _HEAVY_TAIL = 1e3  # the oldest age times its hazard, below which the hazard is taken to fall to 0
 _FALL_SHARE = 1e-4  # by which the error of its quadrature may make a cumulative fall
@@ -99,19 +98,19 @@ class Sojourn(NamedTuple):
         if not self.totals:
             return {PEOPLE: _tail(constant)}
         cells = len(self.totals[PEOPLE]) - 1
-        rises = {role: _rises(total) for role, total in self.totals.items()}
+        rises = {role: rises_of(total) for role, total in self.totals.items()}
         exponent = constant * self.totals[PEOPLE] + sum(w * self.totals[r] for r, w in weights.items())
         fall = constant * rises[PEOPLE] + sum(w * rises[r] for r, w in weights.items())
-        first = jnp.concatenate([exponent[:-1:step] for step in _STRIDES])
+        first = jnp.concatenate([exponent[:-1:step] for step in STRIDES])
         falling = fall >= 0
         cap = np.log(endless())
         peak = jnp.where(falling, -first, -first - fall)
         mean = jnp.exp(jnp.minimum(peak, cap / 2)) * _mean_decay(jnp.where(falling, fall, -fall))
-        rule = np.repeat(_ROMBERG_WEIGHTS, [cells // step for step in _STRIDES])[:, None]
+        rule = np.repeat(ROMBERG_WEIGHTS, [cells // step for step in STRIDES])[:, None]
         # Past the mesh the profiles keep their last means.
         width = rises[PEOPLE][cells - 1]
         left = jnp.exp(jnp.minimum(-exponent[-1], cap / 2))
-        beyond = jnp.where(left > _NO_SURVIVORS, left, 0) * _tail(divide(fall[cells - 1], width))
+        beyond = jnp.where(left > NO_SURVIVORS, left, 0) * _tail(divide(fall[cells - 1], width))
         found = {}
         for role, rise in rises.items():
             value = jnp.sum(rule * rise * mean, 0) + divide(rise[cells - 1], width) * beyond
@@ -121,7 +120,7 @@ class Sojourn(NamedTuple):
     def ahead(self, constant: Array, weights: Mapping[Role, Array]) -> dict[Role, Float[Array, "age group"]]:
         """`integrals` over the rest of the sojourn, for a person of each age of the mesh. Of second order."""
         cells = len(self.totals[PEOPLE]) - 1
-        rises = {role: _rises(total)[:cells] for role, total in self.totals.items()}
+        rises = {role: rises_of(total)[:cells] for role, total in self.totals.items()}
         fall = jnp.maximum(constant * rises[PEOPLE] + sum(w * rises[r] for r, w in weights.items()), 0)
         stacked = jnp.stack([jnp.broadcast_to(rise, fall.shape) for rise in rises.values()], 1)
         last = stacked[-1] / rises[PEOPLE][-1] * _tail(fall[-1] / rises[PEOPLE][-1])
@@ -152,10 +151,10 @@ def _tail(rate: Array) -> Array:
     return jnp.where(leaves, 1 / jnp.where(leaves, rate, 1), endless())
 
 
-def _rises(total: Array) -> Array:
+def rises_of(total: Array) -> Array:
     """The rise of a cumulative over each cell, pair and four; none where it is only rounding."""
-    low = jnp.concatenate([total[:-1:step] for step in _STRIDES])
-    rise = jnp.concatenate([total[step::step] for step in _STRIDES]) - low
+    low = jnp.concatenate([total[:-1:step] for step in STRIDES])
+    rise = jnp.concatenate([total[step::step] for step in STRIDES]) - low
     noise = jnp.abs(rise) < 4 * jnp.finfo(rise.dtype).eps * low
     return rise - jax.lax.stop_gradient(jnp.where(noise, rise, 0))
 
@@ -166,8 +165,8 @@ def sojourn_in(network: Network, compartment: str, cells: int = 4) -> Sojourn:
     if not profiles:
         return Sojourn({})
     ages = _mesh(list(profiles.values()), cells)
-    nodes = jax.tree.leaves(profiles, lambda node: isinstance(node, Function))
-    if any(isinstance(node, Function) for node in nodes):
+    nodes = jax.tree.leaves(profiles, lambda node: isinstance(node, AbstractByQuadrature))
+    if any(isinstance(node, AbstractByQuadrature) for node in nodes):
         ages = _within_reach(ages, network, compartment, cells)
     return Sojourn({PEOPLE: ages[:, None]} | _cumulatives(profiles, ages))
 

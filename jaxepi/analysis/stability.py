@@ -10,7 +10,7 @@ from ..calls import warn
 from ..compiling import quick_jit
 from ..errors import InputError
 from ..models.network import Network
-from ..solver.field import vector_field
+from ..solver.external.semilinear import semilinear
 from ..solver.plan import Plan, make_plan
 from ..solver.problem import Problem
 from ..solver.resolution import Resolution, grid_names
@@ -25,6 +25,7 @@ _QUICK_UNKNOWNS = 600  # few enough for printing an equilibrium
 _DEGREE = 4
 _CELLS = (20, 12)  # of an age grid: the first that is cheap enough
 _LEAST_CELLS = 6
+_PATIENCE = 1e-5  # of the oldest age: the time in which a transfer empties its source
 _NEAR_HOPF = 1e-4  # the real part of an eigenvalue over its imaginary part, that the grid cannot tell from 0
 _ROUNDING = {"float64": 1e-11, "float32": 1e-6}  # of an eigenvalue, as a share of the greatest entry
 _WAVES = np.unique(np.append(np.arange(1, 8), np.geomspace(8, 1000, 16).round()))  # half waves along a side
@@ -42,7 +43,7 @@ def leading_mode(state: SteadyState, *, only_if_quick: bool = False) -> complex 
         if not network.functions():
             return None
     elif unmet_condition(network, state.roles) is None and not any(
-        flow.frequency_dependent for flow in network.infections().values()
+        flow.per_head for flow in network.infections().values()
     ):
         return None
 
@@ -94,7 +95,7 @@ def _eigenvalue(network: Network, state: SteadyState, cells: int) -> complex | N
 @quick_jit
 def _linearised(state: SteadyState, plan: Plan) -> tuple[Array, Array]:
     problem = Problem(state.model, state, plan)
-    field = vector_field(problem)
+    field = semilinear(problem, _PATIENCE * jnp.ptp(jnp.asarray(problem.schedule.boundaries)))
     size = problem.system.a.shape[-1]
     at = problem.initial_state()[..., :size]
     # A function's rate per person has no slope in a compartment that is exactly empty.

@@ -17,7 +17,8 @@ from ..models.flows.base import PEOPLE, Role
 from ..models.network import Network
 from ..models.roles import moves, reached
 from .continuation import Continuation, continue_to_steady_state
-from .kinetics import Kinetics, State, by_group, hazard_of
+from .kinetics import ENTERING, Kinetics, State, by_group, hazard_of
+from .mixing import Passage, after, in_any_group
 from .perron import product
 from .sojourn import is_endless
 
@@ -55,11 +56,11 @@ class SteadyEquations:
         self.compartments = compartments
         self.flows = flows
         self.replenished = replenished or {}
-        self.keys = kinetics.keys(compartments)
+        self.keys = kinetics.unknowns(compartments)
         self.sizes = [self.network.columns(name) for name, _ in self.keys]
         # The integrals of a compartment that nobody leaves by a driven flow are taken once.
         self.plain = {c: kinetics.integrals(c, kinetics.exits(c, {}, flows)) for c in compartments}
-        pace = jnp.max(jnp.concatenate([1 / sums[PEOPLE] for sums in self.plain.values()]))
+        pace = jnp.max(jnp.concatenate([1 / in_any_group(sums[PEOPLE]) for sums in self.plain.values()]))
         self.pace = jax.lax.stop_gradient(jnp.where(pace > _NO_RATE, pace, 1))
         self.people_entries = sum(self.sizes[: len(compartments)])  # the rest are weighted by age
 
@@ -72,7 +73,12 @@ class SteadyEquations:
 
     def weighted(self, people: Mapping[str, Array]) -> State:
         """A first guess at the state with these people."""
-        return {(c, r): people[c] * divide(self.plain[c][r], self.plain[c][PEOPLE]) for c, r in self.keys}
+        state = {(c, PEOPLE): people[c] for c in self.compartments}
+        for c in self.compartments:
+            if (c, ENTERING) in self.keys:
+                state[c, ENTERING] = divide(people[c], in_any_group(self.plain[c][PEOPLE]))
+        missing = [key for key in self.keys if key not in state]
+        return state | {(c, r): people[c] * _mean(state, c, self.plain[c], r) for c, r in missing}
 
     def terms(self, state: State, *, linear: bool = False) -> tuple[Fluxes, dict[str, dict[Role, Array]]]:
         """People per unit of time by flow and source, and each compartment's integrals."""
@@ -85,13 +91,15 @@ class SteadyEquations:
             sojourn = kinetics.sojourns[c]
             if sojourn.totals and any(name in rates for name in exits):
                 hazard = hazard_of(exits, self.network.columns(c))
-                if linear:
+                if self.network.movements(c):
+                    sums[c] = kinetics.integrals(c, exits)
+                elif linear:
                     sums[c] = by_group(lambda h, sojourn=sojourn: sojourn.integrals(*h), hazard)
                 else:
                     sums[c] = sojourn.integrals(*hazard)
             for name, (role, factor) in exits.items():
                 if name not in driven:
-                    mean = 1 if role == PEOPLE else divide(sums[c][role], sums[c][PEOPLE])
+                    mean = 1 if role == PEOPLE else _mean(state, c, sums[c], role)
                     fluxes[name, c] = factor * mean * state[c, PEOPLE]
         return fluxes, sums
 
@@ -101,12 +109,18 @@ class SteadyEquations:
         fluxes, sums = self.terms(state, linear=linear)
         terms: dict[tuple[str, Role], list[Array]] = {key: [jnp.zeros_like(state[key])] for key in self.keys}
         born = {c: jnp.zeros(self.network.columns(c)) for c in self.compartments}
+        entering = dict(born)
+        for c in self.compartments:
+            moves = self.kinetics.movement(c)
+            if moves is not None:
+                terms[c, PEOPLE] += [after(state[c, PEOPLE], moves), -state[c, PEOPLE] * jnp.sum(moves, 1)]
         for (name, source), flux in fluxes.items():
             if source is not None:
                 terms[source, PEOPLE].append(-flux)
             target = self.network.flows[name].destination
             if target is not None:
                 terms[target, PEOPLE].append(self.kinetics.arriving(name, flux))
+                entering[target] += terms[target, PEOPLE][-1]
                 born[target] += jnp.maximum(flux, 0) if source is None else 0
         for home, shares in self.replenished.items():
             members = _members(self.kinetics, home)
@@ -116,8 +130,12 @@ class SteadyEquations:
                 terms[c, PEOPLE].append(
                     -gain * jnp.where(births > 0, divide(born[c], births), shares.get(c, 0))
                 )
+                entering[c] += terms[c, PEOPLE][-1]
         for c, role in self.keys[len(self.compartments) :]:
-            wanted = state[c, PEOPLE] * divide(sums[c][role], sums[c][PEOPLE])
+            if role == ENTERING:
+                wanted = jnp.maximum(entering[c], 0)
+            else:
+                wanted = state[c, PEOPLE] * _mean(state, c, sums[c], role)
             terms[c, role] += [self.pace * wanted, -self.pace * state[c, role]]
         change = jnp.concatenate([sum(each[1:], each[0]) for each in terms.values()])
         return change, jnp.concatenate([sum(map(jnp.abs, each[1:]), each[0]) for each in terms.values()])
@@ -126,6 +144,19 @@ class SteadyEquations:
         return continue_to_steady_state(
             self.field, lambda x: self.field(x, linear=True), self.pack(start), self.people_entries
         )
+
+
+def entrants(entering: Array, people: Array, stay: Passage) -> Array:
+    """Who enters each group, with a trace more, so that people whom nobody follows have ages too."""
+    return entering + jnp.finfo(people.dtype).eps * divide(people, in_any_group(stay))
+
+
+def _mean(state: State, compartment: str, sums: Mapping[Role, Passage], role: Role) -> Array:
+    """The mean of a profile over the people in each group."""
+    if (compartment, ENTERING) not in state:
+        return divide(sums[role], sums[PEOPLE])
+    entering = entrants(state[compartment, ENTERING], state[compartment, PEOPLE], sums[PEOPLE])
+    return divide(after(entering, sums[role]), after(entering, sums[PEOPLE]))
 
 
 def _members(kinetics: Kinetics, home: str) -> list[str]:
@@ -141,6 +172,7 @@ def healthy_flows(kinetics: Kinetics) -> list[str]:
         name
         for name, flow in kinetics.network.flows.items()
         if name not in kinetics.network.infections()
+        and name not in kinetics.network.pulses()
         and flow.destination not in kinetics.roles.infected
         and (flow.hazard is not None or set(flow.sources).isdisjoint(kinetics.roles.infected))
     ]
@@ -151,7 +183,8 @@ def disease_free(kinetics: Kinetics, populations: Populations) -> Steady:
     network = kinetics.network
     roles = kinetics.roles
     flows = healthy_flows(kinetics)
-    solve = _by_continuation if set(network.functions()) & set(flows) else _by_elimination
+    linear = set(flows).isdisjoint([*network.functions(), *network.transfers()])
+    solve = _by_elimination if linear else _by_continuation
     state, problems = solve(kinetics, populations, flows)
     # Spillover is ignored like importation. A way into the later stages of infection cannot be.
     later = set(roles.infected) - set(roles.entries) - set(roles.infectious)
@@ -170,7 +203,8 @@ def _by_elimination(kinetics: Kinetics, populations: Populations, flows: list[st
     healthy = kinetics.healthy
     born = {c: jnp.zeros(network.columns(c)) for c in healthy}
     fed = {*kinetics.roles.homes, *populations}
-    for name, flux in kinetics.driven({}, flows)[0].items():
+    births = [name for name in flows if network.flows[name].inflow is not None]
+    for name, flux in kinetics.driven({}, births)[0].items():
         born[network.target(name)] += flux
         fed.add(network.target(name))
     exits = {c: kinetics.exits(c, {}, flows) for c in healthy}
@@ -179,12 +213,25 @@ def _by_elimination(kinetics: Kinetics, populations: Populations, flows: list[st
 
     def filled(born: Mapping[str, Array]) -> State:
         state = kinetics.empty()
-        for c, role in kinetics.keys(healthy):
+        for c, role in kinetics.unknowns(healthy):
             for entry in (each for each in healthy if each in fed):
                 often = visits(entry, c)
                 if often is not None:
-                    state[c, role] += product(often, born[entry]) * sums[c][role]
+                    entering = product(often, born[entry])
+                    state[c, role] += entering if role == ENTERING else after(entering, sums[c][role])
         return state
+
+    held: State = {}
+
+    def scaled(own: Mapping[str, Array], people: Array, members: list[str]) -> dict[str, Array]:
+        """The births, like `own`, that keep `people` in each group. Where people move no births can."""
+        state = filled({c: own.get(c, 0 * born[c]) for c in born})
+        total = sum(state[c, PEOPLE] for c in members)
+        if not any(map(network.movements, members)):
+            return {c: each * divide(people, total) for c, each in own.items()}
+        for key in kinetics.unknowns(members):
+            held[key] = held.get(key, 0) + state[key] * divide(people, total)
+        return {c: each * divide(jnp.sum(people), jnp.sum(total)) for c, each in own.items()}
 
     def joined(first: str, second: str) -> Array:
         ways = [way for way in (visits(first, second), visits(second, first)) if way is not None]
@@ -194,27 +241,32 @@ def _by_elimination(kinetics: Kinetics, populations: Populations, flows: list[st
     for home in kinetics.roles.homes:
         members = _members(kinetics, home)
         barren = sum((born[c] for c in members), jnp.zeros(())) == 0
+        if any(map(network.movements, members)):  # a group without births may be filled from another
+            state = filled(born)
+            barren &= sum(state[c, PEOPLE] for c in members) == 0
         trial = born | {home: jnp.where(barren, 1, born[home])}
-        state = filled(trial)
-        total = sum(state[c, PEOPLE] for c in members)
         if home in populations:
             # A stratum keeps its people, unless births or flows decide who is in it.
             strata = [c for c in members if c in kinetics.roles.strata and c in populations]
             kept = {c: jnp.where(barren & ~joined(home, c), populations[c], 0) for c in strata}
             shared = populations[home] + sum(populations[c] - kept[c] for c in strata)
-            born |= {c: trial[c] * divide(shared, total) for c in members}
+            born |= scaled({c: trial[c] for c in members}, shared, members)
             for stratum in strata:
-                alone = filled({c: jnp.full_like(born[c], c == stratum) for c in born})
-                born[stratum] += divide(kept[stratum], sum(alone[c, PEOPLE] for c in members))
+                born[stratum] += scaled({stratum: jnp.ones_like(born[stratum])}, kept[stratum], members)[
+                    stratum
+                ]
         else:
-            forever = is_endless(divide(total, sum(trial[c] for c in members)))
+            state = filled(trial)
+            births = sum(trial[c] for c in members)
+            total = sum(state[c, PEOPLE] for c in members)
+            forever = is_endless(divide(total, jnp.where(births > 0, births, jnp.sum(births))))
             unsized |= jnp.all(barren) | jnp.any(barren & forever)
             unbounded |= jnp.any(forever)
-    return Steady(filled(born), {"unsized": unsized, "unbounded": unbounded})
+    return Steady(filled(born) | held, {"unsized": unsized, "unbounded": unbounded})
 
 
 def _by_continuation(kinetics: Kinetics, populations: Populations, flows: list[str]) -> Steady:
-    """For flows among which is a function."""
+    """For flows among which is a function or a transfer."""
     network = kinetics.network
     homes = kinetics.roles.homes
     populations = dict(populations)
@@ -247,7 +299,8 @@ def _by_continuation(kinetics: Kinetics, populations: Populations, flows: list[s
 
 def has_births(network: Network) -> bool:
     """False if nobody is ever born, as far as values that are not traced can tell."""
-    return any(not flow.sources and not flow.idle for flow in network.flows.values())
+    others = [*network.pulses(), *network.movements()]
+    return any(not (flow.sources or flow.idle or name in others) for name, flow in network.flows.items())
 
 
 def with_infection(equations: SteadyEquations, free: State) -> tuple[Continuation, Array]:

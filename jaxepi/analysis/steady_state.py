@@ -1,5 +1,7 @@
 """What an equilibrium holds, and how it starts a run. `Equilibrium` is its public face."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,16 @@ from ..models.base import AbstractModel
 from ..models.flows.base import PEOPLE, Role
 from ..models.network import Network
 from ..models.roles import Roles, moves, reached
-from ..models.start import AbstractStart, Basis, Spread, Stock
+from ..models.start import AbstractStart, Basis, Spread, Stock, for_each_group
 from ..modules import Frozen
+from ..solver.past.survival import across
 from ..solver.record import Labels
 from .kinetics import State
+from .mixing import after
 
 # Shares of the oldest age that cut a density into pieces; geometric, for a hazard that is singular at 0.
 _SHARES = np.append(0, 1.2 ** np.arange(-90, 1))
+_PARTS = 2  # of each piece, for the matrix of survival where people move
 
 
 class SteadyState(AbstractStart):
@@ -29,6 +34,8 @@ class SteadyState(AbstractStart):
     entering: dict[str, Array]  # people per unit of time, by compartment
     hazards: dict[str, tuple[Array, dict[Role, Array]]]  # as `hazard_of` gives them
     oldest: dict[str, Array]  # whoever is older goes into the last bin of a grid
+    # Where people move: the rates, and a factor on each group, which is 1 unless a population holds it.
+    mixing: dict[str, tuple[Array, Array]]
     frozen_model: Frozen
     at: Array
     roles: Roles = eqx.field(static=True)
@@ -66,10 +73,26 @@ class SteadyState(AbstractStart):
             raise InputError(f"this equilibrium is a batch from jax.vmap; {name} needs a single one")
 
     def density(self, name: str, ages: Float[Array, "age column"]) -> Float[Array, "age group"]:
+        if name in self.mixing:
+            return for_each_group(functools.partial(self._mixed_density, name), ages)
+        return self.entering[name] * jnp.exp(-self._hazard(name, ages))
+
+    def _hazard(self, name: str, ages: Array) -> Array:
         constant, weights = self.hazards[name]
         profiles = self.network().age_profiles(name)
-        hazard = constant * ages + sum(w * profiles[role].integrate(ages) for role, w in weights.items())
-        return self.entering[name] * jnp.exp(-hazard)
+        return constant * ages + sum(w * profiles[role].integrate(ages) for role, w in weights.items())
+
+    def _mixed_density(self, name: str, ages: Float[Array, "age 1"]) -> Float[Array, "age group"]:
+        moves, factor = self.mixing[name]
+        pieces = self.pieces(name)
+        inner = pieces[:-1, None] + jnp.diff(pieces)[:, None] * np.arange(_PARTS) / _PARTS
+        mesh = jnp.concatenate([ages[:, 0], inner.ravel()])
+        order = jnp.argsort(mesh)
+        rising = mesh[order, None]
+        ends = jnp.stack([rising[:-1], (rising[:-1] + rising[1:]) / 2, rising[1:]])
+        steps = across(jnp.diff(ends, axis=0)[..., None] * moves, jnp.diff(self._hazard(name, ends), axis=0))
+        last, people = jax.lax.scan(lambda now, step: (after(now, step), now), self.entering[name], steps)
+        return jnp.concatenate([people, last[None]])[jnp.argsort(order)[: len(ages)]] * factor
 
     def pieces(self, name: str) -> Float[Array, " edge"]:
         profiles = self.network().age_profiles(name).values()

@@ -30,6 +30,7 @@ from .start_time import fitted_start_time, outbreak_of
 from .worst_case import OK, STATES
 
 if TYPE_CHECKING:
+    import diffrax
     from matplotlib.figure import Figure
 
 _DEFAULT_DRAWS = 1000
@@ -51,6 +52,7 @@ def ensemble(
     members: bool = False,
     tolerance: float = 1e-4,
     resolution: Resolution | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     origin: DateLike | None = None,
     time_unit: TimeUnit | None = None,
     chunk: int | None = None,
@@ -79,6 +81,7 @@ def ensemble(
         members: keep each member's outputs too, and not only their quantiles and moments.
         tolerance: as for `simulate`. One resolution serves all members, and is checked on worst-case ones.
         resolution: use this one, and estimate no error.
+        solver: a diffrax solver, as for `simulate`. Unless it adapts its steps, it needs `resolution`.
         chunk: the most members that a device takes at once. It changes memory, and not the result.
         checkpoint: a folder in which to keep progress. The same call resumes from it.
         progress: whether to show a bar. By default there is one in a terminal and in a notebook.
@@ -107,6 +110,7 @@ def ensemble(
         resolution=resolution,
         clock=clock,
         chunk=chunk,
+        solver=solver,
         start_time=start_time,
     )
     space = runner.space

@@ -31,23 +31,26 @@ from ..parallel import map_chunks, map_rows
 from ..parameters import AbstractParameter, resolve
 from ..profiles.clock import Clock, on_clock
 from ..solver.accuracy import undershoots
+from ..solver.external.choice import ExternalSolver
 from ..solver.plan import Plan, cuts_in_time, make_plan
 from ..solver.prepare import check_settings, check_start, prepare, read_times, require_model
 from ..solver.resolution import Resolution, cells_of, space_of
 from ..solver.run import Run
-from ..solver.simulate import make_run, simulate
+from ..solver.simulate import checked_solver, make_run, simulate
 from ..solver.solve import Solution, solve
 from .outputs import Evaluated, Keep, Layout, Wanted, evaluate, read_wanted
 from .resuming import PATTERN, StoredMembers, Stretch
 from .worst_case import DIVERGED, INVALID, OK, SCORES, STATES, ResolutionChecker
 
 if TYPE_CHECKING:
+    import diffrax
     from tqdm import tqdm
 
 _BATCH = 16  # members in one `jax.vmap`: more of them fall out of the cache
 _BATCH_NUMBERS = 2**20  # in the matrices and states of a batch
 _CHUNK_NUMBERS = 2**21  # in the outputs of a chunk
 _CHUNK_BATCHES = 16  # at most: more save calls, but the progress bar and the checkpoint move less often
+_TIGHTER = 10  # than in `simulate`, where the error of a diffrax solver is checked
 _PASSES = 3  # over all members, each at a finer resolution
 _START_TIME_DRAWS = 1000  # among which the earliest start is sought, to plan the steps before the times
 _LEAST_PEAK = 1e-3  # of the highest peak; a smaller series is measured against this
@@ -145,6 +148,25 @@ class Outcome(NamedTuple):
         return {"solved at": str(self.resolution), "error": error}
 
 
+def _checked_solver(
+    solver: "diffrax.AbstractSolver | None", tolerance: float, resolution: Resolution | None, *, solves: bool
+) -> ExternalSolver | None:
+    """The checks on a resolution solve by our own method, so another's steps must look after themselves."""
+    external = checked_solver(solver, tolerance / _TIGHTER)
+    if external is None:
+        return None
+    from ..solver.external.stepping import is_adaptive
+
+    if not solves:
+        raise InputError("solver= is given, but without start and times nothing is solved")
+    if resolution is None and not is_adaptive(external.solver):
+        raise InputError(
+            f"solver={type(solver).__name__}() does not estimate its error, so an ensemble cannot choose its "
+            "steps; use one that does, such as diffrax.Tsit5(), or give resolution="
+        )
+    return external
+
+
 class Members:
     """Checks the arguments that ensembles and sensitivity indices share, and solves their members.
 
@@ -168,6 +190,7 @@ class Members:
         resolution: Resolution | None,
         clock: Clock,
         chunk: int | None,
+        solver: "diffrax.AbstractSolver | None" = None,
         start_time: Callable[[np.ndarray, Clock], StartTime | None] = lambda times, clock: None,
     ) -> None:
         if in_transformation(model, start, times):
@@ -177,6 +200,7 @@ class Members:
         if (start is None) != (times is None):
             raise InputError("give both start and times, or neither for a function of the model alone")
         check_settings(tolerance, resolution)
+        self._external = _checked_solver(solver, tolerance, resolution, solves=times is not None)
         self._tolerance = tolerance
         self._resolution = resolution
         self._chunk = None if chunk is None else whole(chunk, "chunk")
@@ -233,7 +257,7 @@ class Members:
             earliest = min(float(substitute(self.template[2], row)) for row in values[:_START_TIME_DRAWS])
             times = np.append(earliest, times[1:])
         plan = make_plan(network, start, times, resolution, moving=self._moving, moving_start=free_start)
-        return dataclasses.replace(self._job, plan=plan)
+        return dataclasses.replace(self._job, plan=plan.replace(external=self._external))
 
     def _lay_out(self) -> Layout:
         job = self._job
@@ -314,6 +338,7 @@ class Members:
             return Checkpoint(None)
         job = self._job
         problem = job.template, job.times, job.clock, job.wanted.pairs
+        problem += (repr(self._external.solver),) if self._external else ()
         return Checkpoint(checkpoint, PATTERN, problem, values, self._tolerance, self._resolution)
 
     def _chunks(

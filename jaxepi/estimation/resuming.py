@@ -21,9 +21,8 @@ _SAME_START = 1e-5  # absolute and relative: wide enough for a start that went t
 
 def fit_checkpoint(folder: str | os.PathLike[str] | None, descent: Descent) -> Checkpoint:
     problem = descent.problem
-    return Checkpoint(
-        folder, _PART, problem.model, problem.evidence, problem.clock, problem.space.names, descent.settings
-    )
+    given = [problem.model, problem.evidence, problem.clock, problem.space.names, descent.settings]
+    return Checkpoint(folder, _PART, *given, *([repr(problem.external.solver)] if problem.external else []))
 
 
 def _storable(leaves: list[Numbers]) -> list[Numbers]:

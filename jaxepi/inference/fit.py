@@ -3,6 +3,7 @@
 import functools
 import numbers
 import os
+from typing import TYPE_CHECKING
 
 import numpy as np
 import optax
@@ -15,13 +16,20 @@ from ..errors import InputError, SolveError
 from ..estimation.loop import Descent, Optimum, Settings, State, failed_start
 from ..estimation.record import FitRecord
 from ..estimation.resuming import fit_checkpoint, keep, resumed
+from ..estimation.users_optimiser import check_optimiser
 from ..evidence.cohort import Cohort
 from ..evidence.surveillance import Surveillance
 from ..likelihood.problem import checked_problem
 from ..models.base import AbstractModel
 from ..solver.prepare import check_settings
 from ..solver.resolution import Resolution
+from ..solver.simulate import checked_solver
 from .result import FitResult
+
+if TYPE_CHECKING:
+    import diffrax
+
+_SMOOTHER = 10  # times tighter: an adaptive solver's error is noise in the objective
 
 
 @one_call
@@ -32,6 +40,7 @@ def fit(
     max_iterations: int | None = None,
     tolerance: float = 1e-4,
     resolution: Resolution | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     origin: DateLike | None = None,
     time_unit: TimeUnit | None = None,
     progress: bool | None = None,
@@ -51,6 +60,7 @@ def fit(
         tolerance: the solver's, as for `simulate`. It is checked at the optimum, and the fit is refined
             if it is not met.
         resolution: solve at this `Resolution` throughout, and check nothing.
+        solver: a diffrax solver, as for `simulate`. Its error is checked with the rest.
         origin: the date of time 0; by default that of a run to continue, or else the first date of the
             data, even if a `start_time` is earlier.
         time_unit: as for `simulate`.
@@ -59,17 +69,19 @@ def fit(
             moment, resumes from it to the same answer. Another problem's folder is refused.
     """
     check_settings(tolerance, resolution)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.05), got {optimizer!r:.200}"
-        )
     if max_iterations is not None and not (
         isinstance(max_iterations, numbers.Integral) and max_iterations > 0
     ):
         raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")
-    problem = checked_problem(model, evidence, origin, time_unit)
+    problem = checked_problem(
+        model, evidence, origin, time_unit, checked_solver(solver, tolerance / _SMOOTHER)
+    )
+    if solver is not None and not problem.outbreaks:
+        raise InputError("solver= is given, but a Cohort alone needs no solve; leave it out")
     if not problem.space.size:
         raise InputError("there is nothing to fit; put Free(value) in place of each number to estimate")
+    if optimizer is not None:
+        check_optimiser(optimizer, problem.space.initial)
     if float_type() == np.float32:
         _warn_of_float32()
     settings = Settings(float(tolerance), resolution, optimizer, max_iterations)

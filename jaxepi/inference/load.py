@@ -17,6 +17,7 @@ from ..likelihood.observation_term import Prediction
 from ..likelihood.problem import Discretisation, FitProblem
 from ..serialise.decode import Decoder
 from ..serialise.encode import name_of, numbered
+from ..solver.external.choice import ExternalSolver
 from .result import FitResult
 from .save import CONTENT, FORMAT, as_path
 
@@ -95,7 +96,8 @@ def _rebuilt(content: dict[str, Any], decode: Decoder) -> FitRecord:
     unit: Any = decode(given["time_unit"])
     if getattr(unit, "shape", None) == ():
         unit = unit[()]
-    problem = FitProblem(decode(content["model"]), decode(content["evidence"]), origin, unit)
+    external = _external(content.get("solver"))
+    problem = FitProblem(decode(content["model"]), decode(content["evidence"]), origin, unit, external)
     order = _order(problem, saved["names"], saved["start"])
     optimum = _optimum(content, order, decode)
     settings = Settings(
@@ -108,6 +110,14 @@ def _rebuilt(content: dict[str, Any], decode: Decoder) -> FitRecord:
     if not np.allclose(fit.values, estimates, rtol=_SAME_ESTIMATE, atol=0, equal_nan=True):
         raise ValueError("its estimates do not agree with its parameters")
     return fit
+
+
+def _external(saved: dict[str, Any] | None) -> ExternalSolver | None:
+    if saved is None or saved["name"] is None:
+        return None
+    from ..solver.external.stepping import external_solver, solver_named
+
+    return external_solver(solver_named(saved["name"]), float(saved["tolerance"]))
 
 
 def _optimum(content: dict[str, Any], order: np.ndarray, decode: Decoder) -> Optimum:

@@ -6,6 +6,7 @@ import platform
 from collections.abc import Sequence
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
@@ -18,6 +19,7 @@ from ..fingerprint import fingerprint
 from ..likelihood.cohort_term import Hazards
 from ..likelihood.observation_term import Prediction
 from ..serialise.encode import Encoder
+from ..solver.external.choice import ExternalSolver
 
 FORMAT = 1
 CONTENT = "jaxepi fit"
@@ -89,8 +91,19 @@ def _content(fit: FitRecord) -> dict[str, object]:
             "grids_position": discretisation.anchor,
         },
     }
+    if problem.external is not None:
+        content["solver"] = _solver(problem.external)
     content["own"] = {name: fingerprint(code).digest for name, code in encode.own.items()}
     return content
+
+
+def _solver(external: ExternalSolver) -> dict[str, object]:
+    """Its name; or none if that does not build it again, and a loaded fit then solves by our own method."""
+    from ..solver.external.stepping import solver_named
+
+    name = type(external.solver).__name__
+    same = eqx.tree_equal(solver_named(name), external.solver)
+    return {"name": name if same else None, "tolerance": float(external.tolerance)}
 
 
 def _expected(prediction: Hazards | Sequence[Prediction]) -> dict[str, object]:

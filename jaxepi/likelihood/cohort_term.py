@@ -16,7 +16,7 @@ from ..models.base import AbstractModel
 from ..models.network import Network, network_of
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, on_clock
-from ..profiles.rates import OverTime, rate_shape
+from ..profiles.rates import OverAgeAndTime, OverTime, rate_shape
 from .small_means import negligible
 from .term import AbstractTerm, Outcome
 
@@ -33,7 +33,7 @@ class Hazards(NamedTuple):
 def _hazard(network: Network, flow: str) -> Array | AbstractProfile:
     """That of a flow among `network.exits`."""
     hazard = network.flows[flow].hazard
-    assert hazard is not None and not isinstance(hazard, OverTime)
+    assert hazard is not None and not isinstance(hazard, OverTime | OverAgeAndTime)
     return hazard
 
 

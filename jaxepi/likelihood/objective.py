@@ -24,6 +24,7 @@ from ..arrays import Numbers, sum_by
 from ..compiling import quick_jit
 from ..free.space import ParameterSpace
 from ..profiles.spline import Spline
+from ..solver.external.choice import in_forward_mode
 from ..solver.solve import Solution
 from .batching import Batch
 from .penalty import penalty_residuals
@@ -161,6 +162,7 @@ class Likelihood(eqx.Module):
 
 def _evaluate_term(term: AbstractTerm, uses: Numbers, values: Array, derivatives: Array) -> _TermEvaluation:
     """`derivatives` are those of each of the `values` in its own position."""
+    term = in_forward_mode(term)
 
     def along(entry: Numbers) -> tuple[PyTree, Array]:
         tangent = jnp.where(np.arange(len(values)) == entry, derivatives, 0)

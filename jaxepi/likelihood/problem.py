@@ -28,6 +28,7 @@ from ..models.roles import susceptible_groups
 from ..models.sanity_checks import check_with_parameters
 from ..parameters import Free
 from ..profiles.clock import Clock, Dates, make_clock
+from ..solver.external.choice import ExternalSolver
 from ..solver.prepare import check_start, clock_for, require_model
 from ..solver.resolution import Resolution
 from ..solver.run import Run
@@ -117,6 +118,7 @@ class FitProblem:
 
     Attributes:
         model, evidence: as given.
+        external: a diffrax solver to solve by.
         clock: links dates to times.
         space: the free entries.
         template, evidence_template: the model and the evidence as templates for `substitute`, with dates.
@@ -135,7 +137,9 @@ class FitProblem:
         evidence: Sequence[Evidence],
         origin: DateLike | None = None,
         time_unit: TimeUnit = "day",
+        external: ExternalSolver | None = None,
     ) -> None:
+        self.external = external
         require_model(model)
         if not evidence:
             raise InputError("there is no evidence; give one or more Surveillance or Cohort after the model")
@@ -267,12 +271,16 @@ class FitProblem:
             for index, plan in plans.items():
                 term = self.surveillance_term(index)
                 grids = frozen_grids(term, anchor, plan, self.moving[index], self.searched)
-                terms[index] = term.replace(plan=plan.replace(lead=lead, grids=grids))
+                terms[index] = term.replace(plan=plan.replace(lead=lead, grids=grids, external=self.external))
         return Likelihood(self.space, batched(terms), self.splines, discretisation.roughness)
 
 
 def checked_problem(
-    model: AbstractModel, evidence: Sequence[Evidence], origin: DateLike | None, time_unit: TimeUnit | None
+    model: AbstractModel,
+    evidence: Sequence[Evidence],
+    origin: DateLike | None,
+    time_unit: TimeUnit | None,
+    external: ExternalSolver | None = None,
 ) -> FitProblem:
     """The problem that a user states, with all its refusals and warnings. A saved one gets neither."""
     outbreaks = [each for each in evidence if isinstance(each, Surveillance)]
@@ -281,7 +289,7 @@ def checked_problem(
         clock = clock_for(model, run, origin, time_unit)
         origin = clock.origin
         time_unit = None if clock.plain else clock.unit
-    problem = FitProblem(model, evidence, origin, "day" if time_unit is None else time_unit)
+    problem = FitProblem(model, evidence, origin, "day" if time_unit is None else time_unit, external)
     network = network_of(model)
     check_order(evidence, set(network.labels.values()))
     for index in problem.outbreaks:

@@ -157,11 +157,11 @@ def plan_for(outbreak: SurveillanceTerm, values: np.ndarray, resolution: Resolut
 
 @quick_jit
 def _placed(
-    model: AbstractModel, start: AbstractStart, plan: Plan, horizon: Array, names: tuple[str, ...]
+    model: AbstractModel, start: AbstractStart, plan: Plan, ends: Array, names: tuple[str, ...]
 ) -> dict[str, Grid]:
     network = Network(model)
     stocks, _ = start.stocks(network, space_of(plan.resolution, network))
-    grids = make_grids(plan, network, stocks, horizon)
+    grids = make_grids(plan, network, stocks, ends[0], ends[1])
     return {name: grids[name] for name in names}
 
 
@@ -177,8 +177,8 @@ def frozen_grids(
     if grids is not None:
         return jax.device_get({name: grids[name] for name in names})
     bare = Plan(plan.resolution, None)  # pyright: ignore[reportArgumentType]  # any times share the program
-    horizon = as_float(np.ptp(prepared.times), "times")
-    return jax.device_get(_placed(prepared.model, prepared.start, bare, horizon, names))
+    ends = as_float([prepared.times[0], prepared.times[-1]], "times")
+    return jax.device_get(_placed(prepared.model, prepared.start, bare, ends, names))
 
 
 def _in_order(start: AbstractStart | Run, network: Network) -> AbstractStart:
@@ -198,7 +198,10 @@ def _in_order(start: AbstractStart | Run, network: Network) -> AbstractStart:
         name: plain(amount, network.labels[name], f"initial {name}")
         for name, amount in start.compartments.items()
     }
-    parts = amounts, plain(start.population, usual, "population")
+    sizes = {
+        c: plain(n, network.labels[c], "population") for c, n in (start.by_compartment(network) or {}).items()
+    }
+    parts = amounts, sizes or plain(start.population, usual, "population")
     return eqx.tree_at(lambda s: (s.compartments, s.population), start, parts, is_leaf=lambda n: n is None)
 
 

@@ -1,20 +1,80 @@
 """Transmission from a contact matrix."""
 
+import abc
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..arrays import NON_NEGATIVE, Check, divide, enforce
-from ..display import AbstractWritten
 from ..errors import InputError
-from ..parameters import as_value, resolve
+from ..parameters import AbstractOperand, as_value, resolve
+from ..profiles.rates import Rate, ResolvedRate, as_rate, in_time
 from .kinds import GivenValue
 from .labels import in_order, labels_of
 
 
-class Contacts(AbstractWritten):
+class Setting(NamedTuple):
+    contacts: "Contacts"
+    factors: tuple[ResolvedRate, ...]
+
+
+class AbstractContacts(AbstractOperand):
+    """Contacts in one setting or several. They can be added, and multiplied by a number or a course."""
+
+    @abc.abstractmethod
+    def settings(self) -> list[Setting]:
+        """Not public: the terms of the sum."""
+
+    def __add__(self, other: object) -> "AbstractContacts":
+        if isinstance(other, int) and other == 0:  # with which `sum` starts
+            return self
+        if not isinstance(other, AbstractContacts):
+            raise InputError(f"only Contacts can be added to Contacts, got {other!r:.200}")
+        return SummedContacts((self, other))
+
+    def __mul__(self, other: object) -> "AbstractContacts":
+        if isinstance(other, AbstractContacts):
+            raise InputError("Contacts can be added to each other, but not multiplied")
+        return ScaledContacts(self, other)
+
+
+class SummedContacts(AbstractContacts):
+    """The contacts of several settings together."""
+
+    terms: tuple[AbstractContacts, ...] = eqx.field(converter=tuple)
+
+    @property
+    def groups(self) -> tuple[str, ...] | None:
+        return next(filter(None, (each.contacts.groups for each in self.settings())), None)
+
+    def settings(self) -> list[Setting]:
+        return [each for term in self.terms for each in term.settings()]
+
+
+class ScaledContacts(AbstractContacts):
+    """Contacts times a number or a profile of time: for all, for each infected group or for each entry."""
+
+    contacts: AbstractContacts
+    factor: Rate
+
+    def __init__(self, contacts: AbstractContacts, factor: Rate) -> None:
+        self.contacts = contacts
+        self.factor = in_time(as_rate(factor, "a factor of Contacts"))
+
+    @property
+    def groups(self) -> tuple[str, ...] | None:
+        return getattr(self.contacts, "groups", None)
+
+    def settings(self) -> list[Setting]:
+        return [Setting(own, (*factors, self.factor)) for own, factors in self.contacts.settings()]
+
+
+class Contacts(AbstractContacts):
     """The transmission `β_ij = s_i C_ij f_j / N_j`. Labelled pandas input is matched by label.
+
+    Settings add up, each with its own course in time: `Contacts(home, N) + Contacts(school, N) * closure`.
 
     Args:
         matrix: C, of shape (group, group): the contacts per unit of time that one member of the row's
@@ -49,6 +109,10 @@ class Contacts(AbstractWritten):
 
     def __check_init__(self) -> None:
         enforce(resolve(self).checks("Contacts"))
+
+    def settings(self) -> list[Setting]:
+        """Not public: the terms of the sum."""
+        return [Setting(self, ())]
 
     def checks(self, title: str) -> Iterator[Check]:
         """Not public: raise if a shape is wrong, and give the conditions on the values."""

@@ -13,6 +13,7 @@ from .flows.base import AbstractFlow
 from .flows.given_rate import Birth, Death, Transition
 from .flows.infection import Infection
 from .labels import as_labels
+from .seir import movement_field, movement_flows
 
 
 class DSDI(AbstractModel):
@@ -35,6 +36,7 @@ class DSDI(AbstractModel):
         recovery: v, likewise.
         mortality: μ, one number; births replace the deaths.
         groups, infective_groups: the labels of S and of I.
+        movement: the rates of a `Move` between the susceptible groups. It adds the flow moving.
         forcing, importation: see `AbstractModel`.
     """
 
@@ -48,6 +50,7 @@ class DSDI(AbstractModel):
     infective_groups: Any = eqx.field(
         static=True, default=None, kw_only=True, converter=lambda given: as_labels(given, "infective_groups")
     )
+    movement: Rate | None = movement_field()
     _rules: ClassVar = {
         "population": POSITIVE,
         "mortality": NON_NEGATIVE,
@@ -91,4 +94,4 @@ class DSDI(AbstractModel):
             "susceptible_death": Death("S", self.mortality),
             "infective_death": Death("I", self.mortality),
             "recovered_death": Death("R", self.mortality),
-        }
+        } | movement_flows(self, ("S",))

@@ -19,18 +19,24 @@ from ..profiles.rates import (
     OverTime,
     Rate,
     ResolvedRate,
+    age_part,
     as_rate,
     in_time,
     integral,
     rate_checks,
     rate_shape,
+    time_part,
     without_time,
 )
+from ..profiles.shapes import repeats
+from ..profiles.tabulated import tables_in_groups
 from .domain import Box
 from .flows.base import AbstractFlow, Role
+from .flows.campaign import Pulse, Transfer
 from .flows.function import AbstractFunctionFlow
 from .flows.given_rate import AbstractGivenRate
 from .flows.infection import Infection, transmission_shape
+from .flows.movement import AbstractMovement, Move
 from .labels import check_order
 
 MAX_GROUPS = 2000  # a matrix over the groups then takes 32 MB
@@ -86,10 +92,18 @@ class Network(Generic[Model]):
         self.importation = in_time(as_rate(model.importation if infects else 0.0, "importation"))
         self.labels = self._labels()
         check_order(self.flows, set(self.labels.values()))
+        self._match_tables()
         self.most_groups = max(map(len, self.labels.values()))
         self.domain: Box | None = self._fields.get("domain")
         self.diffusion = self._diffusion()
         self.valid = self.valid & enforce(self._flow_checks())
+
+    def _match_tables(self) -> None:
+        for name, flow in self.flows.items():
+            self.flows[name] = tables_in_groups(flow, self.labels[self.home(name)], name)
+        for flow in list(self.infections().values())[:1]:
+            self.forcing = tables_in_groups(self.forcing, self.labels[flow.source], "forcing")
+            self.importation = tables_in_groups(self.importation, self.labels[flow.source], "importation")
 
     def columns(self, compartment: str) -> int:
         """The number of its groups."""
@@ -108,9 +122,7 @@ class Network(Generic[Model]):
         return {
             name: flow.hazard
             for name, flow in self.flows.items()
-            if compartment in flow.sources
-            and flow.hazard is not None
-            and not isinstance(flow.hazard, OverTime)
+            if compartment in flow.sources and flow.hazard is not None and time_part(flow.hazard) is None
         }
 
     def cumulative_hazard(self, compartment: str, ages: Float[Array, "*at column"]) -> Array:
@@ -126,6 +138,32 @@ class Network(Generic[Model]):
     def functions(self) -> dict[str, AbstractFunctionFlow]:
         return function_flows(self.flows)
 
+    def transfers(self) -> dict[str, Transfer]:
+        return {name: flow for name, flow in self.flows.items() if isinstance(flow, Transfer)}
+
+    def pulses(self) -> dict[str, Pulse]:
+        return {name: flow for name, flow in self.flows.items() if isinstance(flow, Pulse)}
+
+    def movements(self, compartment: str | None = None) -> dict[str, AbstractMovement]:
+        """Those between the groups of `compartment`, or of any."""
+        return {
+            name: flow
+            for name, flow in self.flows.items()
+            if isinstance(flow, AbstractMovement) and compartment in (None, *flow.compartments)
+        }
+
+    def movement(self, compartment: str, now: Callable[[ResolvedRate], Array]) -> Array | None:
+        """The rates (origin, destination) between its groups; `None` if there is no such flow."""
+        rates = [
+            flow.between(now, self.columns(compartment)) for flow in self.movements(compartment).values()
+        ]
+        return sum(rates[1:], rates[0]) if rates else None
+
+    def limited(self) -> list[str]:
+        """The flows that may find fewer people than they are told to take."""
+        counted = [name for name, flow in self.pulses().items() if flow.sources and flow.share is None]
+        return [name for name in self.flows if name in counted or name in self.transfers()]
+
     def of_time(self, name: str) -> Callable[[Array], Array]:
         """One of `functions`, with one person in each group of each compartment."""
         people = {c: as_float(np.ones(len(groups)), c) for c, groups in self.labels.items()}
@@ -134,10 +172,10 @@ class Network(Generic[Model]):
     def age_profiles(self, compartment: str) -> dict[Role, AbstractProfile]:
         """The profiles that read age in `compartment`, by flow and role. With none, it has no age axis."""
         found = {
-            (name, weight.part): weight.rate
+            (name, weight.part): profile
             for name, flow in self.flows.items()
             for weight in flow.weights()
-            if weight.compartment == compartment and isinstance(weight.rate, AbstractProfile)
+            if weight.compartment == compartment and (profile := age_part(weight.rate)) is not None
         }
         return dict(sorted(found.items(), key=lambda item: item[0][1] != "rate"))
 
@@ -179,10 +217,17 @@ class Network(Generic[Model]):
             rate_shape(flow.rate) for flow in self.flows.values() if isinstance(flow, AbstractGivenRate)
         ]
         shapes += [rate_shape(self.forcing), rate_shape(self.importation)]
+        shapes += [rate_shape(flow.rates) for flow in self.flows.values() if isinstance(flow, Move)]
+        shapes += [rate_shape(flow.doses) for flow in self.transfers().values()]
         return next((shape[0] for shape in shapes if shape), 1)
 
     def _labels(self) -> dict[str, tuple[str, ...]]:
-        names = [c for flow in self.flows.values() for c in flow.ends]
+        names = [c for name, flow in self.flows.items() if name not in self.movements() for c in flow.ends]
+        moved = [(name, c) for name, flow in self.movements().items() for c in flow.ends]
+        for name, compartment in moved:
+            if names and compartment not in names:
+                raise InputError(f"{name}: {unknown('compartment', compartment, set(names), self.title)}")
+        names += [compartment for _, compartment in moved]
         groups = self.model.groups or tuple(map(str, range(self._count_groups())))
         labels: dict[str, tuple[str, ...]] = dict.fromkeys(names, groups)
         for compartment, own in self.model.compartment_groups().items():
@@ -230,6 +275,18 @@ class Network(Generic[Model]):
                 self.require_same_groups(name, self.home(name), other)
             if flow.destination is not None and flow.shares is None and self.columns(flow.destination) > 1:
                 self.require_same_groups(name, self.home(name), flow.destination)
+        for compartment in self.labels:
+            for (name, part), profile in self.age_profiles(compartment).items():
+                if repeats(profile):
+                    raise InputError(
+                        f"{self.name_of(profile, f'the {part} of {name}')} has a period, but as it stands it "
+                        f"reads the time spent in {compartment}; wrap it in OverTime"
+                    )
+        for name in self.limited() if self.domain else ():
+            raise InputError(
+                f"{name} takes a number of people, which in a spatial model does not say where; use a "
+                "Transition, or a Pulse with share="
+            )
         for compartment, value in self.diffusion.items():
             yield from self.rate_checks(value, f"diffusion[{compartment!r}]", (self.columns(compartment),))
 
@@ -280,8 +337,8 @@ def flows_of(model: ModelLike) -> dict[str, AbstractFlow]:
     for name, flow in flows.items():
         if not isinstance(name, str) or not isinstance(flow, AbstractFlow):
             raise InputError(
-                f"{title}.flows maps {name!r} to {flow!r}; it must map a string to an Infection, "
-                "Transition, Birth, Death or Flow"
+                f"{title}.flows maps {name!r} to {flow!r}; it must map a string to a flow, such as "
+                "an Infection or a Transition"
             )
         found[name] = flow.with_clock(clock)
     return found

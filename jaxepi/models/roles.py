@@ -76,6 +76,19 @@ def populations(network: Network, apart: Collection[str] = ()) -> list[tuple[str
     return list(dict.fromkeys(found))
 
 
+def living_populations(network: Network) -> list[tuple[str, ...]]:
+    """Hosts and vectors are no one population for ending in one compartment of the dead."""
+    active = {c for flow in network.flows.values() for c in flow.sources}
+    active |= {c for flow in network.infections().values() for c in flow.by}
+    return populations(network, set(network.labels) - active)
+
+
+def population_of(network: Network, compartment: str) -> set[str]:
+    """The compartments of its population, with the ends to which that leads."""
+    own = next((each for each in living_populations(network) if compartment in each), (compartment,))
+    return reached(own, moves(network))
+
+
 def _onward(network: Network, causes: Causes, found: Mapping[str, Dependence]) -> Edges:
     """The ways on which a case goes on without a new infection: by moving, or by shedding."""
     edges = moves(network, causes)

@@ -14,7 +14,7 @@ from ..parameters import has_parameters
 from ..profiles.inner import calls_of
 from .base import NEUTRAL, AbstractModel
 from .network import Network, network_of
-from .roles import populations
+from .roles import living_populations
 
 _CURES = {
     "forcing": "it multiplies only an Infection. Write the infection as one, or use self.forcing in the Flow",
@@ -82,10 +82,7 @@ def check_meaning(network: Network, *, importing: bool = True) -> None:
     for name, neutral in NEUTRAL.items():
         if _is_set(getattr(network.model, name), neutral):
             refuse_if_unread(network, name)
-    # Hosts and vectors are no one population for ending in one compartment of the dead.
-    active = {c for flow in network.flows.values() for c in flow.sources}
-    active |= {c for flow in network.infections().values() for c in flow.by}
-    apart = populations(network, set(network.labels) - active)
+    apart = living_populations(network)
     _warn_if_pooled(network, apart)
     if importing and _is_set(network.model.importation, NEUTRAL["importation"]):
         _warn_if_imported_twice(network, apart)
@@ -97,8 +94,7 @@ def _warn_if_pooled(network: Network, apart: list[tuple[str, ...]]) -> None:
         warn(
             f"frequency_dependent=True divides {' and '.join(pooling)} by everybody in the model, which "
             f"pools {' with '.join(', '.join(each) for each in apart)}, though nobody moves between those. "
-            "To divide by one population, leave it out and divide transmission by that population's size, "
-            "or use a Flow"
+            "To divide by one population, name its compartments in per= instead"
         )
 
 

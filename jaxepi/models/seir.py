@@ -1,15 +1,29 @@
 """SEIR with latency age and relapse age."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array
 
-from ..profiles.base import AbstractProfile
-from ..profiles.rates import Rate
+from ..profiles.rates import Rate, age_part
 from .base import AbstractModel
 from .flows.base import AbstractFlow
 from .flows.given_rate import Birth, Death, Transition, ageless_mortality
 from .flows.infection import Infection, Response
+from .flows.movement import Move
+
+
+def movement_field() -> Any:
+    """Results that were saved without it have none, and a subclass may use the name for its own ends."""
+    return eqx.field(default=None, kw_only=True, metadata={"optional": True})
+
+
+def movement_flows(model: AbstractModel, compartments: tuple[str, ...]) -> dict[str, AbstractFlow]:
+    """The flow "moving", if a built-in system was given `movement`."""
+    field = next(each for each in dataclasses.fields(model) if each.name == "movement")
+    rates = getattr(model, field.name) if field.metadata.get("optional") else None
+    return {} if rates is None else {"moving": Move(compartments, rates)}
 
 
 class AbstractSEIR(AbstractModel):
@@ -23,6 +37,7 @@ class AbstractSEIR(AbstractModel):
     mortality: Rate = 0.0
     latent_mortality: Rate = 0.0
     disease_mortality: Rate = 0.0
+    movement: Rate | None = movement_field()
 
 
 def seir_flows(
@@ -34,7 +49,7 @@ def seir_flows(
 ) -> dict[str, AbstractFlow]:
     """The flows that `SEIR` shares with the systems that extend it. The keywords go to the infection."""
     for name in ("latent_mortality", "disease_mortality", "recovered_mortality"):
-        if isinstance(getattr(model, name, None), AbstractProfile):
+        if age_part(getattr(model, name, None)) is not None:
             raise ageless_mortality(name)
     return {
         "infection": Infection(
@@ -53,7 +68,7 @@ def seir_flows(
         "death": Death(("S", "E", "I", "R"), model.mortality),
         "latent_death": Death("E", model.latent_mortality),
         "disease_death": Death("I", model.disease_mortality),
-    }
+    } | movement_flows(model, ("S", "E", "I", "R"))
 
 
 class SEIR(AbstractSEIR):
@@ -79,6 +94,7 @@ class SEIR(AbstractSEIR):
         recruitment: Λ, people per unit of time.
         mortality: μ, in every compartment. No mortality is a profile of age.
         latent_mortality, disease_mortality: δ1 and δ2, beside μ in E and in I.
+        movement: the rates of a `Move` between the groups, in every compartment. It adds the flow moving.
         groups, forcing, importation: see `AbstractModel`.
     """
 

@@ -14,6 +14,13 @@ from .network import Network
 AlongAge = Callable[[Array], Array]
 
 
+def for_each_group(fn: AlongAge, ages: Float[Array, "age group"]) -> Float[Array, "age group"]:
+    """`fn`, which takes only ages that all groups share, at ages that may differ between them."""
+    if ages.shape[1] == 1:
+        return fn(ages)
+    return jnp.diagonal(fn(ages.reshape(-1, 1)).reshape(*ages.shape, -1), 0, 1, 2)
+
+
 class Basis(Protocol):
     """How a function of position is stored. Without a domain `shape` is `()` and it is one value."""
 

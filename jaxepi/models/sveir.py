@@ -10,7 +10,7 @@ from ..profiles.rates import Rate, in_time, rate_shape
 from .flows.base import AbstractFlow
 from .flows.given_rate import Birth, Death, Transition
 from .flows.infection import Infection
-from .seir import AbstractSEIR, seir_flows
+from .seir import AbstractSEIR, movement_flows, seir_flows
 
 
 class SVEIR(AbstractSEIR):
@@ -46,13 +46,17 @@ class SVEIR(AbstractSEIR):
                 f"coverage has shape {self.coverage.shape}, but recruitment has shape {rate_shape(births)}"
             )
 
-        return seir_flows(self) | {
-            "breakthrough": Infection(
-                "V", "E", by="I", transmission=self.transmission, susceptibility=self.leak
-            ),
-            "waning": Transition("V", "S", self.waning),
-            "vaccination": Transition("S", "V", self.vaccination),
-            "birth": Birth("S", births * (1 - self.coverage)),
-            "vaccinated_birth": Birth("V", births * self.coverage),
-            "death": Death(("S", "V", "E", "I", "R"), self.mortality),
-        }
+        return (
+            seir_flows(self)
+            | {
+                "breakthrough": Infection(
+                    "V", "E", by="I", transmission=self.transmission, susceptibility=self.leak
+                ),
+                "waning": Transition("V", "S", self.waning),
+                "vaccination": Transition("S", "V", self.vaccination),
+                "birth": Birth("S", births * (1 - self.coverage)),
+                "vaccinated_birth": Birth("V", births * self.coverage),
+                "death": Death(("S", "V", "E", "I", "R"), self.mortality),
+            }
+            | movement_flows(self, ("S", "V", "E", "I", "R"))
+        )

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..arrays import is_traced
 from ..profiles.base import AbstractProfile
-from ..profiles.inner import Feature, Inner, Outline, inner_profiles
+from ..profiles.inner import Inner, Outline, inner_profiles
 from ..profiles.rates import OverTime
 from .network import Network
 
@@ -43,7 +43,7 @@ class Timing:
     """The profiles that read time: as rates, or inside the function of a `Flow`.
 
     Attributes:
-        breaks: the times at which a rate jumps or has a kink, as arrays of any shape.
+        breaks: the times of pulses, and those at which a rate jumps or has a kink, as arrays of any shape.
         features: where one is smooth but may be narrow.
         periods: of those that repeat.
     """
@@ -59,24 +59,39 @@ class Timing:
             read += [Inner(profile) for profile in _profiles(fields) if id(profile) not in known]
         self.breaks: list[Any] = [each.points(own) for each in read for own in each.profile.break_points()]
         self.breaks += [flow.break_times() for flow in network.functions().values()]
-        self.features = [
-            Feature(each.points(own.points), each.length(own.length))
-            for each in read
-            for own in each.profile.narrow_features()
-        ]
+        self.breaks += [flow.times for flow in network.pulses().values()]
+        self.features = [feature for each in read for feature in each.features()]
         self.periods: list[Array] = [
             each.length(own) for each in read for own in each.profile.repeat_periods()
         ]
 
 
+def _function_reads_time(network: Network, name: str) -> bool:
+    program = jax.make_jaxpr(network.of_time(name))(0.0).jaxpr
+    used = [*program.outvars, *(value for equation in program.eqns for value in equation.invars)]
+    return any(value is program.invars[0] for value in used)
+
+
+def varying_flows(network: Network) -> list[str]:
+    """The flows whose own rates vary in time."""
+
+    def is_course(node: object) -> bool:
+        return isinstance(node, OverTime)
+
+    return [
+        name
+        for name, flow in network.flows.items()
+        if (
+            _function_reads_time(network, name)
+            if name in network.functions()
+            else any(map(is_course, jax.tree.leaves(flow, is_course)))
+        )
+    ]
+
+
 def reads_time(network: Network) -> bool:
-    """Whether any rate varies in time."""
-    for name in network.functions():
-        program = jax.make_jaxpr(network.of_time(name))(0.0).jaxpr
-        used = [*program.outvars, *(value for equation in program.eqns for value in equation.invars)]
-        if any(value is program.invars[0] for value in used):
-            return True
-    return bool(network.time_profiles())
+    """Whether any rate varies in time. Pulses are no rates."""
+    return bool(network.time_profiles() or varying_flows(network))
 
 
 def is_of_time(network: Network, path: str) -> bool:
@@ -92,6 +107,7 @@ def is_of_time(network: Network, path: str) -> bool:
     if own & _parts(profile for name in network.labels for profile in network.age_profiles(name).values()):
         return False
     births = [flow.inflow for flow in network.flows.values() if flow.inflow is not None]
+    births += [flow.doses for flow in network.transfers().values()]
     in_rates = own & _parts(_profiles(network.time_profiles()))
     return bool(in_rates or (own and network.functions())) or any(value is rate for rate in births)
 

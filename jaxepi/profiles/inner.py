@@ -24,11 +24,10 @@ class Feature(NamedTuple):
         """The points in so many cycles from each of `first` on, along a new first axis."""
         assert self.period is not None
         xp = numbers_for(self, first)
-        first = xp.asarray(first)
-        axes = [1] * first.ndim
+        axes = [1] * np.ndim(first)
         points = xp.asarray(self.points).reshape(-1, *axes)
-        turns = xp.ceil((first - points) / self.period) + np.arange(cycles).reshape(-1, 1, *axes)
-        return (points + turns * self.period).reshape(-1, *first.shape)
+        turns = xp.ceil((xp.asarray(first) - points) / self.period) + np.arange(cycles).reshape(-1, 1, *axes)
+        return (points + turns * self.period).reshape(-1, *np.shape(first))
 
 
 class Outline(Protocol):
@@ -68,7 +67,11 @@ class Inner(NamedTuple):
     def features(self) -> list[Feature]:
         """The profile's, along `x`."""
         return [
-            Feature(self.points(points), self.length(length), None if period is None else self.length(period))
+            Feature(
+                self.points(points),
+                length if isinstance(length, float) and not length else self.length(length),  # a jump
+                None if period is None else self.length(period),
+            )
             for points, length, period in self.profile.narrow_features()
         ]
 

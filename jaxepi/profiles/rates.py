@@ -156,13 +156,13 @@ class OverTime(AbstractOperand):
         if isinstance(other, AbstractProfile):
             return OverAgeAndTime(other, self)
         product = self.profile.__mul__(without_time(other))
-        return product if product is NotImplemented else OverTime(product)
+        return NotImplemented if product is NotImplemented else OverTime(product)
 
     def __add__(self, other: object) -> "OverTime":
         if isinstance(other, AbstractProfile | OverAgeAndTime):
             raise _mixed_sum()
         total = self.profile.__add__(without_time(other))
-        return total if total is NotImplemented else OverTime(total)
+        return NotImplemented if total is NotImplemented else OverTime(total)
 
     def __call__(self, time: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
         """The value at each time, with a last axis over groups if they differ."""

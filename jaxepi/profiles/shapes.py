@@ -59,6 +59,15 @@ class AbstractRepeating(AbstractProfile, AbstractClocked):
         return [] if self.period is None else [cast(Array, np.asarray(self.period))]
 
 
+def repeats(profile: AbstractProfile) -> bool:
+    """Whether it, or a part of it, was given `period=`."""
+
+    def may(node: object) -> bool:
+        return isinstance(node, AbstractRepeating)
+
+    return any(may(node) and node.period is not None for node in jax.tree.leaves(profile, may))
+
+
 class Piecewise(AbstractRepeating):
     """Steps: `values[k]` from `breaks[k - 1]` up to `breaks[k]`.
 
@@ -109,7 +118,7 @@ class Piecewise(AbstractRepeating):
         return jnp.concatenate([-far, self.breaks], -1), jnp.concatenate([self.breaks, far], -1), values
 
     def _cycle(self, age: Array) -> tuple[Array, Array, Array]:
-        """Where the cycle with the breaks starts, how many cycles later `age` is, and its like in that one."""
+        """Where the cycle with the breaks starts, how many cycles later `age` is, and its like there."""
         assert self.period is not None
         start = jax.lax.stop_gradient(
             jnp.where(self._from_zero(), 0, jnp.min(self.breaks, -1, initial=np.inf))

@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, TypeGuard
+from typing import TYPE_CHECKING, Any, ClassVar, TypeGuard, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arrays import FINITE, INCREASING, NON_NEGATIVE, Check, as_float, numbers_for
 from ..errors import InputError, unknown
@@ -16,6 +17,8 @@ from .base import AbstractProfile
 
 if TYPE_CHECKING:
     from ..data.table import Table
+
+Tree = TypeVar("Tree")
 
 
 class Tabulated(AbstractProfile):
@@ -97,3 +100,22 @@ def tabulated(table: "Table", name: str) -> Tabulated:
     counts = np.zeros((table.lower.shape[1], len(edges) - 1))
     counts[:, np.searchsorted(edges, table.start)] = table.lower.T
     return Tabulated(edges, counts[0] if table.groups is None else counts, table.groups)
+
+
+def _is_tabulated(node: object) -> bool:
+    return isinstance(node, Tabulated)
+
+
+def tables_in(tree: PyTree) -> list[Tabulated]:
+    return list(filter(_is_tabulated, jax.tree.leaves(tree, _is_tabulated)))
+
+
+def tables_in_groups(tree: Tree, groups: tuple[str, ...], name: str) -> Tree:
+    """`tree` with the rows of its tables in the order of `groups`."""
+    if all(table.groups in (None, groups) for table in tables_in(tree)):
+        return tree
+    return jax.tree.map(
+        lambda node: node.in_groups(groups, name) if _is_tabulated(node) else node,
+        tree,
+        is_leaf=_is_tabulated,
+    )

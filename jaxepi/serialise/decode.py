@@ -68,7 +68,7 @@ class Decoder:
         cls = self._own[name]
         if not (isinstance(cls, type) and dataclasses.is_dataclass(cls)):
             raise InputError(f"{name} must be the class itself, got {cls!r:.80}")
-        declared = stored_fields(cls)
+        declared = [f for f in stored_fields(cls) if f.name in fields or not f.metadata.get("optional")]
         if {field.name for field in declared} != set(fields):
             raise InputError(
                 f"{name} had the fields {', '.join(fields)}, but the class that was handed in has "

@@ -18,7 +18,7 @@ from ..evidence.noise.negative_binomial import NegativeBinomial
 from ..evidence.noise.poisson import Poisson
 from ..evidence.observations import Counts, Prevalence
 from ..evidence.surveillance import Surveillance
-from ..models.contacts import Contacts
+from ..models.contacts import Contacts, ScaledContacts, SummedContacts
 from ..models.delayed import DelayedSEIR
 from ..models.diffusive import DiffusiveSEIR
 from ..models.domain import Box
@@ -29,10 +29,12 @@ from ..models.responses import Saturating
 from ..models.seir import SEIR
 from ..models.sveir import SVEIR
 from ..parameters import Derived, Free
+from ..profiles.base import Product, Scaled, Sum
 from ..profiles.function import Function
-from ..profiles.rates import OverTime, Partial
+from ..profiles.rates import OverAgeAndTime, OverTime, Partial
 from ..profiles.shapes import Decay, Hump, Piecewise, Seasonal
 from ..profiles.spline import Spline
+from ..profiles.tabulated import Tabulated
 from ..profiles.waiting import Gamma, LogNormal, Weibull
 from ..solver.resolution import Resolution
 
@@ -63,6 +65,7 @@ NOISES = _named(Poisson, NegativeBinomial)
 OBSERVATIONS = _named(Counts, Prevalence)
 CLASSES = MODELS | PROFILES | PARTS | STARTS | NOISES | OBSERVATIONS
 CLASSES |= _named(Surveillance, Cohort, Derived, Function, Resolution, Table)
+CLASSES |= _named(Scaled, Sum, Product, OverAgeAndTime, Tabulated, ScaledContacts, SummedContacts)
 FUNCTIONS = _named(along_age, along_sides) | {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "pow", "neg")
 }

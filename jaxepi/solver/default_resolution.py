@@ -15,12 +15,13 @@ from jax.core import eval_context
 
 from ..arrays import Numbers, is_traced
 from ..errors import InputError
+from ..models.flows.movement import Move
 from ..models.network import Network
 from ..models.prepared import Times
 from ..models.start import AbstractStart
 from ..models.timing import Timing
 from ..profiles.base import AbstractProfile
-from ..profiles.rates import OverTime, ResolvedRate
+from ..profiles.rates import OverAgeAndTime, OverTime, ResolvedRate, time_part
 from ..reads import code_in, reads
 from .accuracy import rounding_floor, series_of, traceable_distance
 from .plan import point_masses_of
@@ -29,12 +30,13 @@ from .solve import Solution
 
 Tree = TypeVar("Tree")
 
-_TOLERANCE = 1e-4  # at which the next five hold
+_TOLERANCE = 1e-4  # at which the next six hold
 _CELLS = 14
 _STEPS_IN_ALL = 1024
 _STEPS_IN_INTERVAL = 4
 _STEPS_IN_SOJOURN = 20  # of an infectious person; enough for an R0 of 20
 _STEPS_IN_PERIOD = 16
+_STEPS_IN_STAY = 4  # in a group that people move from
 _UNKNOWN_RATE = 0.2  # stands in for a traced one: that of an acute infection, in days
 _MOST_STEPS = 2**16  # in all
 _MOST_NUMBERS = 2**26  # in the states that a gradient keeps
@@ -60,6 +62,8 @@ def allowed_error(tolerance: float) -> float:
 
 def _pace(rate: ResolvedRate, first: float, last: float) -> float:
     """A typical value of a rate of leaving."""
+    if isinstance(rate, OverAgeAndTime):
+        return _pace(rate.of_age, first, last) * (1 if is_traced(rate) else _pace(rate.of_time, first, last))
     if is_traced(rate) or not reads(code_in(rate)).sure:
         return _UNKNOWN_RATE
     with eval_context():
@@ -79,11 +83,17 @@ def _steps_in_all(network: Network, first: float, last: float) -> float:
         _pace(flow.hazard, first, last)
         for flow in network.flows.values()
         if flow.hazard is not None
-        if network.functions() or isinstance(flow.hazard, OverTime) or infectious & set(flow.sources)
+        if network.functions() or time_part(flow.hazard) is not None or infectious & set(flow.sources)
     ]
     if not any(paces) and (infectious or network.functions()):
         paces.append(_UNKNOWN_RATE)
     steps = [_STEPS_IN_SOJOURN * pace for pace in paces]
+    for flow in network.movements().values():
+        if isinstance(flow, Move):
+            rate = _pace(flow.rates, first, last)
+            steps.append(
+                _STEPS_IN_STAY * rate * (1 if is_traced(flow.rates) else network.columns(flow.ends[0]))
+            )
     with jax.ensure_compile_time_eval():
         periods = Timing(network).periods
     steps += [_STEPS_IN_PERIOD / float(period) for period in periods if not is_traced(period)]

@@ -14,7 +14,7 @@ from ..models.network import Network
 from ..models.prepared import Prepared, Times
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock
-from ..profiles.rates import OverTime
+from ..profiles.rates import OverAgeAndTime, OverTime
 from .accuracy import rounding_floor, undershoots
 from .resolution import Resolution, space_of
 from .solve import Solution
@@ -29,13 +29,14 @@ _UNITS_HINT = (
 
 def _is_plain_mass_action(flow: Infection) -> bool:
     if (
-        flow.frequency_dependent
+        flow.per_head
+        or flow.beta is None
         or flow.susceptible_response is not None
         or flow.infectious_response is not None
     ):
         return False
-    rates = (flow.beta, flow.susceptibility, *flow.infectivity)
-    return not any(isinstance(rate, AbstractProfile | OverTime) for rate in rates)
+    rates = (flow.susceptibility, *flow.infectivity)
+    return not any(isinstance(rate, AbstractProfile | OverTime | OverAgeAndTime) for rate in rates)
 
 
 def _secondary_cases(network: Network, flow: Infection, solution: Solution, horizon: float) -> float:

@@ -53,6 +53,13 @@ _ROUNDING_OFFSET = 0.47  # and not a half, so that breaks in simple ratios do no
 _UNEVEN_POWER = 1.03  # moves the edges of a delay line off simple ratios
 
 
+class Exit(NamedTuple):
+    """A rate at which people leave, and if it has a factor of time, the mean of that."""
+
+    rate: ResolvedRate
+    course: Array | None = None
+
+
 class _Probes(NamedTuple):
     """The fine mesh. A probe is the interval between two of its ages."""
 
@@ -91,10 +98,13 @@ def _bounds(profiles: Sequence[AbstractProfile], reach: Array, groups: int) -> t
     """0, the breaks and the end of the probed ages, and the age from which all profiles are flat."""
     flat = jnp.zeros(groups)
     for profile in profiles:
-        flat = jnp.maximum(flat, profile.constant_after())
+        own = profile.constant_after()
+        flat = jnp.maximum(flat, own if groups > 1 else jnp.max(own))
     top = jnp.where((flat > 0) & (2 * flat < reach), 2 * flat, reach)  # past `flat`, to see a last jump
     breaks = [
         jnp.broadcast_to(each.reshape(-1, each.shape[-1]).T, (each.shape[-1], groups))
+        if groups > 1
+        else each.reshape(-1, 1)
         for profile in profiles
         for each in profile.break_points()
         if each.size
@@ -121,15 +131,20 @@ def _probes(bounds: Float[Array, "bound group"]) -> _Probes:
     return _Probes(ages, spans, ends, after_break)
 
 
-def _cumulative_hazard(ages: Array, exits: Sequence[ResolvedRate], integrals: dict[int, Array]) -> Array:
+def _cumulative_hazard(ages: Array, exits: Sequence[Exit], integrals: dict[int, Array]) -> Array:
     """`integrals` are those of the profiles, by their `id`. A grid for all groups follows the slowest."""
+
+    def own(factor: Array) -> Array:
+        return factor if ages.shape[1] > 1 else jnp.min(factor)
+
     hazard = jnp.zeros_like(ages)
-    for rate in exits:
-        if isinstance(rate, AbstractProfile):
+    for rate, course in exits:
+        if course is not None:  # some meet the rate only while that factor is low, and so grow far older
+            hazard = hazard + 2 * jnp.log1p(own(course) * integrals[id(rate)])
+        elif isinstance(rate, AbstractProfile):
             hazard = hazard + integrals[id(rate)]
         else:
-            constant = constant_part(rate)
-            hazard = hazard + ages * (constant if ages.shape[1] > 1 else jnp.min(constant))
+            hazard = hazard + ages * own(constant_part(rate))
     return hazard
 
 
@@ -202,9 +217,10 @@ def _measure(bending: Array, log_beyond: Array, kept_spans: Array) -> Array:
 
 def place(
     profiles: Sequence[AbstractProfile],
-    exits: Sequence[ResolvedRate],
+    exits: Sequence[Exit],
     density: AlongAge | None,
     reach: Array,
+    groups: int,
     degree: int,
     cells: Array | int,
     capacity: int,
@@ -216,12 +232,22 @@ def place(
         exits: the rates at which people leave it; those that are profiles are among `profiles`.
         density: the people who are spread over age at the start.
         reach: the greatest age that anybody can have.
+        groups: `count_groups`, or 1 for one grid though the profiles differ.
     """
-    bounds, flat = _bounds(profiles, reach, count_groups(profiles))
+    bounds, flat = _bounds(profiles, reach, groups)
     probes = _probes(bounds)
     integrals = {id(profile): profile.integrate_along(probes.ages) for profile in profiles}
-    occupancy = _occupancy(probes.ages, _cumulative_hazard(probes.ages, exits, integrals), density)
+    columns = count_groups(profiles)
+    ages = jnp.broadcast_to(probes.ages, (len(probes.ages), columns))
+    hazard = _cumulative_hazard(ages, exits, integrals)
+    occupancy = _occupancy(ages, hazard, density)
+    if groups < columns:
+        # People grow old in the slowest group, and then move to the others.
+        occupancy = occupancy + jnp.max(occupancy, 1, keepdims=True) / (1 + hazard[:-1]) ** 2
     squares = _squared_changes(probes, integrals.values(), occupancy)
+    if groups < columns:
+        squares = jnp.mean(squares, 1, keepdims=True)
+        occupancy = jnp.max(occupancy, 1, keepdims=True)
     reaching = occupancy if density is None else jax.lax.cummax(occupancy, axis=0, reverse=True)
     log_beyond = _log_variation_beyond(probes, squares, flat, reaching)
 

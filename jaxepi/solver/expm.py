@@ -8,11 +8,16 @@ later". The polynomial is from Bader, Blanes and Casas (2019), "Computing the ma
 optimized Taylor polynomial approximation".
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, Int
+
+Product = Callable[[Array, Array], Array]
 
 _NORM = 2.0  # up to which the polynomial is good
 
@@ -38,26 +43,26 @@ def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right[..., : left.shape[-1], :], precision="highest")
 
 
-def _doubled(change: Array) -> Array:
+def _doubled(product: Product, change: Array) -> Array:
     return 2 * change + product(change, change)
 
 
-def _taylor(z: Array) -> Array:
+def _taylor(product: Product, z: Array) -> Array:
     z2 = product(z, z)
     z4 = product(z2, _X1 * z + _X2 * z2)
     left = _X3 * z2 + z4
     return z + _Y2 * z2 + _X4 * left + product(left, _X5 * z + _X6 * z2 + _X7 * z4)
 
 
-def _repeated(change: Array, count: Int[Array, ""]) -> Array:
-    return jax.lax.fori_loop(0, count, lambda _, each: _doubled(each), change)
+def _repeated(product: Product, change: Array, count: Int[Array, ""]) -> Array:
+    return jax.lax.fori_loop(0, count, lambda _, each: _doubled(product, each), change)
 
 
-def _repeated_reversibly(change: Array, count: Int[Array, ""]) -> Array:
+def _repeated_reversibly(product: Product, change: Array, count: Int[Array, ""]) -> Array:
     """`_repeated` in loops of fixed length. The long one is for stiff models, and keeps nothing."""
 
     def usual(change: Array, index: Array) -> tuple[Array, None]:
-        return jnp.where(index < count, _doubled(change), change), None
+        return jnp.where(index < count, _doubled(product, change), change), None
 
     def rare(change: Array, index: Array) -> tuple[Array, None]:
         return jax.lax.cond(unvmap_any(index < count), usual, lambda same, _: (same, None), change, index)
@@ -70,18 +75,26 @@ def _repeated_reversibly(change: Array, count: Int[Array, ""]) -> Array:
     return jax.lax.scan(usual, change, jnp.arange(_USUAL - 1))[0]
 
 
-@jax.custom_jvp
-def _repeated_either_way(change: Array, count: Int[Array, ""]) -> Array:
-    return _repeated(change, count)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _repeated_either_way(product: Product, change: Array, count: Int[Array, ""]) -> Array:
+    return _repeated(product, change, count)
 
 
 @_repeated_either_way.defjvp
-def _repeated_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return jax.jvp(lambda change: _repeated_reversibly(change, primals[1]), primals[:1], tangents[:1])
+def _repeated_jvp(
+    product: Product, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return jax.jvp(
+        lambda change: _repeated_reversibly(product, change, primals[1]), primals[:1], tangents[:1]
+    )
 
 
 def expm1_twice(
-    matrix: Float[Array, "... row column"], norm: Float[Array, ""], *, reversible: bool
+    matrix: Float[Array, "... row column"],
+    norm: Float[Array, ""],
+    *,
+    reversible: bool,
+    product: Product = product,
 ) -> tuple[Array, Array]:
     """`exp(matrix / 2) − I` and `exp(matrix) − I`, or NaN if `norm` is too large for any scaling.
 
@@ -91,6 +104,6 @@ def expm1_twice(
     possible = count <= _MOST
     count = jnp.where(possible & (count > _LEAST), count, _LEAST).astype(np.int32)
     scale = jnp.asarray(0.5 ** np.arange(_MOST + 1))[count]  # exact, as a computed power need not be
-    change = _taylor(matrix * jnp.where(possible, scale, np.nan))
-    half = (_repeated_either_way if reversible else _repeated)(change, count - 1)
-    return half, _doubled(half)
+    change = _taylor(product, matrix * jnp.where(possible, scale, np.nan))
+    half = (_repeated_either_way if reversible else _repeated)(product, change, count - 1)
+    return half, _doubled(product, half)

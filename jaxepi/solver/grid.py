@@ -71,9 +71,13 @@ class Grid(eqx.Module):
         """How one person who arrives at age 0 is shared among the unknowns."""
         return np.pad(element(self.degree).left, (0, self.size - self.degree - 1))
 
+    @property
+    def speeds(self) -> Float[Array, "group size"]:
+        """One over the width of each unknown's cell."""
+        return jnp.pad(jnp.repeat(1 / self.widths.T, self.degree + 1, axis=1), ((0, 0), (0, 1)))
+
     def ageing(self) -> Float[Array, "group size size"]:
-        speeds = jnp.pad(jnp.repeat(1 / self.widths.T, self.degree + 1, axis=1), ((0, 0), (0, 1)))
-        return speeds[:, None, :] * _unit_ageing(self.degree, self.cells).copy()
+        return self.speeds[:, None, :] * _unit_ageing(self.degree, self.cells).copy()
 
     def project(self, profile: AbstractProfile) -> tuple[Float[Array, "group size size"], Array]:
         """Multiplication by `profile` as a matrix, and the least of its means over the cells."""

@@ -1,7 +1,7 @@
 """The stepped part of a system: its inputs `u` as a function of time and of the read-outs."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..models.flows.base import PEOPLE, Flux, Moment, Role
+from ..models.flows.movement import generator
 from ..models.network import Network
-from ..profiles.base import AbstractProfile
-from ..profiles.rates import OverTime, ResolvedRate, constant_part
+from ..profiles.rates import ResolvedRate, constant_part, time_part
 from . import point_masses
 from .blocks import Key, from_group_axis, slices, to_group_axis
+from .krogstad import apply
+from .rationing import damping, ration, rationed_sources
 from .schedule import Schedule, time_margin
 from .system import InputKey, System, total_key
 
@@ -28,6 +30,16 @@ class Table(NamedTuple):
     history: dict[str, Array]  # by flow: its stated history there
     rates: list[Array]  # those that vary in time, in the order of `Network.time_profiles`
     time: Array | None  # only if a function reads it
+    length: Array | None = None  # of the step; only if that limits what a flow takes
+    patience: Array | None = None  # at an instant, stands in for that length in a transfer
+
+
+class Observed(NamedTuple):
+    """What the people in a compartment meet with, beside their own age."""
+
+    intensities: dict[tuple[str, str], Any]  # of each stepped flow out of it, before any weight by age
+    diverted: dict[str, Any]  # its newcomers per unit of time whom transfers take at once
+    movements: dict[str, Any]  # by flow, the rates that vary in time
 
 
 class Inputs:
@@ -39,6 +51,11 @@ class Inputs:
         self.rate_index = {id(rate): index for index, rate in enumerate(self._timed)}
         # Products of constants are taken here, once, and not in every step.
         self.constants = {name: flow.constants(self.network) for name, flow in self.network.flows.items()}
+        # The flows out of each compartment's point masses whose given rate may be too large for a step.
+        self.steep: dict[str, list[str]] = {}
+        for kind, name, source, _ in system.inputs:
+            if kind == "thinning" and ((name, source) in system.steep or name in self.network.exits(source)):
+                self.steep.setdefault(source, []).append(name)
 
     def _in_time(self, times: Array, start: Array) -> Table:
         """The table, with its point masses still to be filled in."""
@@ -71,6 +88,9 @@ class Inputs:
             table.point_masses[name] = {
                 role: values.reshape(*starts.shape, *values.shape[1:]) for role, values in own.items()
             }
+        if self.steep or self.system.steep or self.system.net:
+            least = point_masses.shortest_share() * (boundaries[-1] - boundaries[0])
+            table = table._replace(length=jnp.maximum(lengths, least)[..., None] * np.ones(3))
         return table
 
     def at_instant(self, time: Array, start: Array) -> Table:
@@ -91,10 +111,22 @@ class Inputs:
             return _Moment(self, table, reads).inputs()
         return space.to_modes(jax.vmap(lambda z: _Moment(self, table, z).inputs())(space.to_points(reads)))
 
-    def intensities(self, table: Table, reads: Float[Array, "group read"]) -> dict[tuple[str, str], Array]:
-        """The rate per person of each stepped flow out of each compartment, before any weight by age."""
-        removals = _Moment(self, table, reads).removals()
-        return {key: flux.per_person for key, flux in removals.items() if flux.per_person is not None}
+    def observed(self, table: Table, reads: Float[Array, "group read"]) -> Observed:
+        moment = _Moment(self, table, reads)
+        removals = moment.removals()
+        network = self.network
+        return Observed(
+            intensities={key: flux.per_person for key, flux in removals.items()},
+            diverted={
+                source: sum(moment.diverted(name, source, removals) for name in names)
+                for source, names in rationed_sources(network).items()
+            },
+            movements={
+                name: flow.between(moment.now, network.columns(network.home(name)))
+                for name, flow in network.movements().items()
+                if flow.course is not None
+            },
+        )
 
     def infectiousness(self, name: str, table: Table, reads: Float[Array, "group read"]) -> Array:
         """What the infectious compartments of a flow feed into its delay line now."""
@@ -123,9 +155,8 @@ class _Moment(Moment):
         return self.table.time
 
     def now(self, rate: ResolvedRate | None) -> Array:
-        if isinstance(rate, OverTime):
-            return self.table.rates[self.owner.rate_index[id(rate)]]
-        return constant_part(rate)
+        course = time_part(rate)
+        return constant_part(rate) if course is None else self.table.rates[self.owner.rate_index[id(course)]]
 
     def constants(self, name: str) -> PyTree[Array]:
         return self.owner.constants[name]
@@ -159,36 +190,110 @@ class _Moment(Moment):
         return jnp.where(self.table.early[name] > 0, self.table.history[name], earlier)
 
     def removals(self) -> Removals:
-        return {
-            (name, source): self.network.flows[name].flux(name, self, source)
-            for kind, name, source in self.system.inputs
-            if kind == "removal"
-        }
+        transfers = self.network.transfers()
+        found: Removals = {}
+        for kind, name, source, _ in self.system.inputs:
+            if kind == "removal" and name in transfers:
+                found[name, source] = Flux(*jnp.zeros((2, self.network.columns(source))))
+            elif kind == "removal":
+                found[name, source] = self.network.flows[name].flux(name, self, source)
+        for source, names in rationed_sources(self.network).items():
+            stepped = apply(self.system.net[source], self._joined(found))
+            net = self.read(("net", source), source) + from_group_axis(stepped, self.network.columns(source))
+            step = self.table.patience if self.table.length is None else self.table.length
+            assert step is not None
+            fluxes = ration(
+                {name: transfers[name].wanted(self) for name in names},
+                there=self.people(source),
+                held=self.read(("held", source), source)[:, 0],
+                net=net[:, 0],
+                step=step,
+            )
+            found |= {(name, source): flux for name, flux in fluxes.items()}
+        return found
 
     def inputs(self) -> Float[Array, "group input"]:
-        removals = self.removals()
+        return self._joined(self.removals())
+
+    def _joined(self, removals: Removals) -> Float[Array, "group input"]:
         values = [self._input(key, removals) for key in self.system.inputs]
         groups = self.network.most_groups
         values = [to_group_axis(value if value.ndim == 2 else value[:, None], groups) for value in values]
         return jnp.concatenate(values, -1) if values else jnp.zeros((groups, 0))
 
     def _input(self, key: InputKey, removals: Removals) -> Array:
-        kind, name, compartment = key
-        if kind == "arrival":
-            return self._arrival(name, removals)
-        if kind == "feed":
-            return self._feed(name, compartment)
-        if (name, compartment) not in removals:  # so it leaves point masses by a rate of age alone
-            return self.over_point_masses(compartment, (name, "rate"))
-        people, per_person = removals[name, compartment]
-        assert per_person is not None
-        if kind == "point_mass":
-            return per_person * self.in_point_masses(compartment, (name, "susceptibility"))
-        if kind == "thinning":
-            return self._thinning(name, compartment, per_person)
-        if compartment not in self.system.grids:
+        kind, name, compartment, part = key
+        match kind:
+            case "arrival":
+                return self._arrival(name, removals)
+            case "feed":
+                return self._feed(name, compartment)
+            case "moved":
+                return self._moved(compartment, part)
+            case "removal":
+                return self._removal(name, compartment, removals)
+            case "diverted":
+                return self.diverted(name, compartment, removals)
+            case "shortfall":
+                return self.network.transfers()[name].wanted(self) - removals[name, compartment].people
+        return self._from_point_masses(key, removals)
+
+    def _unknowns(self, compartment: str) -> Float[Array, "group size"]:
+        key = ("people", compartment) if compartment in self.system.grids else total_key(compartment)
+        return self.read(key, compartment)
+
+    def _removal(self, name: str, source: str, removals: Removals) -> Array:
+        people, per_person = removals[name, source]
+        if source not in self.system.grids:
             return people
-        return per_person[:, None] * self.read(("people", compartment), compartment)
+        assert per_person is not None
+        taken = per_person[:, None] * self._unknowns(source)
+        step = self.table.length
+        if step is None or (name, source) not in self.system.steep:
+            return taken
+        rates = [
+            self.now(self.network.flows[flow].hazard).reshape(-1, 1) * of_age
+            for (flow, compartment), of_age in self.system.steep.items()
+            if compartment == source
+        ]
+        # Whoever passes through a cell within the step meets its rate only for that time.
+        return taken * damping(sum(rates) * step / (1 + step * self.system.grids[source].speeds))
+
+    def diverted(self, name: str, source: str, removals: Removals) -> Array:
+        people, per_person = removals[name, source]
+        assert per_person is not None
+        return people - per_person * self.people(source)
+
+    def _from_point_masses(self, key: InputKey, removals: Removals) -> Array:
+        kind, name, source, _ = key
+        if name in point_masses.exact_exits(self.network, source):
+            return self.over_point_masses(source, (name, "rate"))
+        table = self.table.point_masses[source]
+
+        def factor(name: str) -> Array:
+            """On the flow's entries in the table."""
+            given = removals[name, source].per_person if (name, source) in removals else None
+            return jnp.ones((1, 1)) if given is None else given[:, None]
+
+        taken = factor(name) * self.weights(source)
+        steep = self.owner.steep.get(source, [])
+        if name in steep and self.table.length is not None:
+            rates = [factor(each) * table[each, point_masses.PER_SURVIVOR].T for each in steep]
+            taken = taken * damping(sum(rates) * self.table.length)
+        if (name, point_masses.PER_SURVIVOR) not in table:
+            return taken if kind == "thinning" else jnp.sum(taken * table[PEOPLE].T, -1)
+        if kind == "thinning":
+            return taken * table[name, point_masses.PER_SURVIVOR].T
+        return jnp.sum(taken * table[self.network.flows[name].leaving_role(name)].T, -1)
+
+    def _moved(self, compartment: str, part: str) -> Array:
+        rates = self.network.movement(compartment, self.now)
+        assert rates is not None
+        if part == "point_mass":
+            people = self.in_point_masses(compartment, PEOPLE)[:, None]
+        else:
+            people = self.weights(compartment) if part == "weight" else self._unknowns(compartment)
+        return jnp.matmul(generator(rates).T, people, precision="highest")
 
     def _arrival(self, name: str, removals: Removals) -> Array:
         flow = self.network.flows[name]
@@ -198,12 +303,5 @@ class _Moment(Moment):
 
     def _feed(self, name: str, compartment: str) -> Array:
         weight = self.network.flows[name].weight(compartment, "infectivity")
-        if isinstance(weight, OverTime):
-            return self.now(weight) * self.people(compartment)
-        return self.now(weight) * self.in_point_masses(compartment, (name, "infectivity"))
-
-    def _thinning(self, name: str, compartment: str, per_person: Array) -> Array:
-        thinning = per_person[:, None] * self.weights(compartment)
-        if not isinstance(self.network.flows[name].weight(compartment, "susceptibility"), AbstractProfile):
-            return thinning
-        return thinning * self.table.point_masses[compartment][name, point_masses.PER_SURVIVOR].T
+        people = self.in_point_masses if time_part(weight) is None else self.people
+        return self.now(weight) * people(compartment, (name, "infectivity"))

@@ -8,6 +8,7 @@ augmented matrix, as in Al-Mohy and Higham (2011), "Computing the action of the 
 application to exponential integrators".
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from ..arrays import extremes
 from .expm import expm1_twice, product
 
 NARROW = 3  # a product with so few terms is written out, and then fuses with its neighbours
+_WIDE = 8  # past so many inputs, it pays to use the form of the augmented matrix
 
 
 def apply(
@@ -56,8 +58,24 @@ class Propagator(NamedTuple):
         return len(self.links) + 1
 
 
-def exponentiate(a: Array, b: Array, c: Array, h: Array, *, reversible: bool = True) -> Propagator:
-    """The step of length `h`. It has a reverse derivative only if it is `reversible`."""
+def _product_of_wide(n: int, left: Array, right: Array) -> Array:
+    """`product` for augmented matrices whose rows past the states are one row of numbers, and the counters.
+
+    Those rows would be multiples of the identity, one block or two above the diagonal.
+    """
+    _, first, second = jnp.split(right[..., n : n + 1, n:], 3, -1)
+    state, one, two, _ = jnp.split(left, n + first.shape[-1] * np.arange(3), -1)
+    shifted = jnp.concatenate([one * first, one * second + two * first], -1)
+    return product(state, right) + jnp.pad(shifted, [(0, 0)] * (left.ndim - 1) + [(n + first.shape[-1], 0)])
+
+
+def exponentiate(
+    a: Array, b: Array, c: Array, h: Array, *, reversible: bool = True, held: np.ndarray | None = None
+) -> Propagator:
+    """The step of length `h`. It has a reverse derivative only if it is `reversible`.
+
+    The read-outs that are `held` keep their value at the step's start in all its stages.
+    """
     rows, n = a.shape[-2:]
     k = b.shape[-1]
     front = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
@@ -65,23 +83,27 @@ def exponentiate(a: Array, b: Array, c: Array, h: Array, *, reversible: bool = T
     b = jnp.broadcast_to(h * b, (*front, rows, k))
     # One augmented exponential holds hφ1(hA)B, hφ2(hA)B and hφ3(hA)B beside exp(hA).
     top = jnp.concatenate([a, b, jnp.zeros((*front, rows, 2 * k))], -1)
-    shift = jnp.broadcast_to(np.eye(3 * k, n + 3 * k, n + k), (*front, 3 * k, n + 3 * k))
+    shift = np.eye(3 * k, n + 3 * k, n + k)
+    shift = shift[:k].sum(0, keepdims=True) if k > _WIDE else shift
+    shift = jnp.broadcast_to(shift, (*front, *shift.shape))
     matrix = jnp.concatenate([top[..., :n, :], shift, top[..., n:, :]], -2)
     column_sums = jnp.matmul((np.arange(rows) < n).astype(float), jnp.abs(jax.lax.stop_gradient(a)))
     _, norm = extremes(column_sums)
-    half, full = expm1_twice(matrix, norm, reversible=reversible)
+    times = functools.partial(_product_of_wide, n) if k > _WIDE else product
+    half, full = expm1_twice(matrix, norm, reversible=reversible, product=times)
 
     def split(values: Array) -> list[Array]:
         return jnp.split(values, [n, n + k, n + 2 * k], -1)
 
-    middle = split(product(c, half))
-    end = split(product(c, full))
+    following = c if held is None else c * ~held[:, None]
+    middle = split(product(following, half))
+    end = split(product(following, full))
     reads = jnp.concatenate(jnp.broadcast_arrays(c, c + middle[0], c + end[0]), -2)
     stages = (middle[1], 4 * middle[2], end[1], 2 * end[2])
     change, phi1, phi2, phi3 = split(full)
     weights = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
     joined = jnp.concatenate([change, *weights], -1)
-    return Propagator(joined[..., :n, :], joined[..., n + 3 * k :, :], reads, stages)
+    return Propagator(joined[..., :n, :], joined[..., n + shift.shape[-2] :, :], reads, stages)
 
 
 def merge_steps(one: Propagator, count: int) -> Propagator:

@@ -1,6 +1,7 @@
 """A plan: all that is settled before a solve, and that stays while parameter values change."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +19,9 @@ from ..models.start import AbstractStart, Spread, Stock
 from ..models.ties import may_tie, untied, with_ages_apart
 from ..models.timing import Timing
 from ..profiles.inner import Feature, inner_profiles
-from .equidistribution import count_groups, even, place, sliver_share
+from ..profiles.rates import OverAgeAndTime
+from .equidistribution import Exit, count_groups, even, place, sliver_share
+from .external.choice import ExternalSolver
 from .grid import Grid
 from .point_masses import shortest_share
 from .resolution import MAX_STEPS, GridSize, Resolution, cells_of
@@ -26,6 +29,7 @@ from .schedule import Schedule, insert, lead_in, make_schedule
 
 _GRADING_RATIO = 4.0  # between the lengths of consecutive graded segments
 _SHORTEST_LINE = 1e-4  # of the horizon; a delay line needs a length even if the delay is 0
+_SAMPLES = 64  # of a rate of time, for its mean
 
 
 class Plan(eqx.Module):
@@ -33,27 +37,40 @@ class Plan(eqx.Module):
 
     Attributes:
         resolution: the shapes.
-        cuts: those of `cuts_in_time` that the schedule lacks, and each solve puts in.
+        cuts: those of `cuts_in_time` that move, and each solve puts in; each with its number of cycles.
+        early: the other breaks that lie before the schedule, where it has a lead.
         lead: the segments from the start of the run, which each solve is given, to the schedule's.
         grids: grids that stay as they are. The others are placed in each solve.
         cells, steps: the numbers in use, if they are traced and `resolution` only bounds them.
+        external: a diffrax solver to step by.
     """
 
     resolution: Resolution
     schedule: Schedule
-    cuts: tuple[int, ...] = eqx.field(static=True, default=())
+    cuts: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
     lead: int = eqx.field(static=True, default=0)
     grids: dict[str, Grid] = eqx.field(default_factory=dict)
     cells: dict[str, Array] = eqx.field(default_factory=dict)
     steps: Array | None = None
+    early: Numbers | None = None
+    external: ExternalSolver | None = None
 
     def replace(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
 
 
-def point_masses_of(network: Network, start: AbstractStart) -> dict[str, Array]:
+def point_masses_of(network: Network, start: AbstractStart, first: Numbers | float = 0.0) -> dict[str, Array]:
+    """Their ages at the time `first`: those of the start, and then one for each time of each pulse."""
     aged = network.aged()
-    return {name: ages for name, ages in start.point_mass_ages(network).items() if name in aged and len(ages)}
+    found = {
+        name: ages for name, ages in start.point_mass_ages(network).items() if name in aged and len(ages)
+    }
+    for flow in network.pulses().values():
+        if flow.target in aged:
+            earlier = found.get(flow.target, np.zeros(0))
+            xp = numbers_for(earlier, first, flow.at)
+            found[flow.target] = xp.concatenate([xp.asarray(earlier), xp.asarray(first) - flow.times])
+    return found
 
 
 def stated_histories(network: Network, start: AbstractStart) -> dict[str, Callable[[Array], Array]]:
@@ -65,7 +82,7 @@ def cuts_in_time(network: Network, start: AbstractStart, first: Numbers) -> list
     """Where steps may have to end: narrow features, and breaks in time, of a point mass or of a history."""
     timing = Timing(network)
     breaks = list(timing.breaks)
-    for name, ages in point_masses_of(network, start).items():
+    for name, ages in point_masses_of(network, start, first).items():
         for profile in network.age_profiles(name).values():
             for each in profile.break_points():
                 numbers = numbers_for(each, ages, first)
@@ -106,6 +123,35 @@ def _grading(first: Numbers, length: Numbers, levels: int) -> Numbers:
     return first + length * _GRADING_RATIO ** -np.arange(1, levels + 1)
 
 
+def _grading_of_pulses(network: Network, length: Numbers, levels: int) -> list[Numbers]:
+    pulses = [flow for flow in network.pulses().values() if flow.target in network.aged()]
+    return [_grading(flow.times[:, None], length, levels) for flow in pulses]
+
+
+def _cycles(cut: Feature, span: Numbers) -> int:
+    """How many of its cycles can touch so long a time; 0 if it does not repeat."""
+    if cut.period is None:
+        return 0
+    if is_traced((span, cut.period)):
+        raise InputError(
+            "a profile with period= has as many breaks as the times span periods, so those cannot be traced; "
+            "close over the times as a NumPy array"
+        )
+    return math.ceil(float(span) / float(cut.period)) + 1
+
+
+def _unrolled(cut: Feature, first: Numbers, cycles: int) -> Numbers:
+    return cut.repeated(first, cycles) if cycles else cut.points
+
+
+def breaks_in_time(network: Network, start: AbstractStart, times: Times) -> Numbers:
+    """The points of all `cuts_in_time`, in any order; some may lie outside `times`."""
+    cuts = cuts_in_time(network, start, times[0])
+    points = [_unrolled(cut, times[0], _cycles(cut, times[-1] - times[0])) for cut in cuts]
+    xp = numbers_for(points)
+    return xp.concatenate([np.zeros(0), *map(xp.ravel, points)])
+
+
 def make_plan(
     network: Network,
     start: AbstractStart,
@@ -123,43 +169,68 @@ def make_plan(
     """
     times = times if is_traced(times) else np.asarray(times)
     cuts = cuts_in_time(network, start, times[0])
+    moving = list(moving) or [False] * len(cuts)
     lead = 0
+    earliest = times[0]
     if moving_start:
         # Enough segments for a lead of twice the present one.
         lead = int(np.ceil(2 * (times[1] - times[0]) * (len(times) - 1) / (times[-1] - times[0])))
+        earliest = times[0] - max(times[1] - times[0], times[-1] - times[1])
+        for index, other in enumerate(cuts_in_time(network, start, earliest)):
+            moving[index] = moving[index] or not np.array_equal(other.points, cuts[index].points)
         times = times[1:]
     mean = (times[-1] - times[0]) / max(len(times) - 1, 1)
-    needed = tuple(
-        index
-        for index, (cut, moves) in enumerate(zip(cuts, moving or [False] * len(cuts), strict=True))
-        if np.size(cut.points) and (moves or is_traced((cut.length, mean)) or not cut.length > mean)
-    )
-    later = moving_start or any(moving)
-    breaks = [] if later else [cuts[index].points for index in needed]
-    if not moving_start:
+    later = []
+    breaks = []
+    for index, (cut, moves) in enumerate(zip(cuts, moving, strict=True)):
+        if np.size(cut.points) and (moves or is_traced((cut.length, mean)) or not cut.length > mean):
+            if (
+                cut.period is not None
+                and not moves
+                and not isinstance(cut.length, float)
+                and is_traced(times)
+            ):
+                continue  # it is smooth, and steps are checked against finer ones
+            cycles = _cycles(cut, times[-1] - earliest)
+            if moves:
+                later.append((index, cycles))
+            else:
+                breaks.append(_unrolled(cut, earliest, cycles))
+    early = None
+    if moving_start:
+        points = np.unique(np.concatenate([[], *map(np.ravel, breaks)]))
+        early = points[points < times[0]].astype(float_type()) if (points < times[0]).any() else None
+    else:
         breaks.append(_grading(times[0], mean, resolution.graded))
+    if not (later or lead):
+        breaks += _grading_of_pulses(network, mean, resolution.graded)
     schedule = make_schedule(times, breaks)
     total = (schedule.segments + lead) * resolution.steps
     if total > MAX_STEPS:
         raise InputError(f"this solve needs {total:,} time steps, and the limit is {MAX_STEPS:,}")
-    return Plan(resolution, schedule, needed if later else (), lead)
+    return Plan(resolution, schedule, tuple(later), lead, early=early)
 
 
 def full_schedule(plan: Plan, network: Network, start: AbstractStart, first: Array | None) -> Schedule:
     schedule = plan.schedule
-    breaks = []
+    breaks: list[Numbers] = [] if plan.early is None else [plan.early]
     if plan.lead:
         first = jnp.asarray(first)
         schedule = lead_in(schedule, first, plan.lead)
         breaks.append(_grading(first, schedule.lengths[-1], plan.resolution.graded))
     if plan.cuts:
         cuts = cuts_in_time(network, start, schedule.boundaries[0])
-        breaks += [cuts[index].points for index in plan.cuts]
+        breaks += [_unrolled(cuts[index], schedule.boundaries[0], cycles) for index, cycles in plan.cuts]
+    if plan.cuts or plan.lead:
+        breaks += _grading_of_pulses(network, schedule.lengths.max(), plan.resolution.graded)
     return insert(schedule, breaks)
 
 
-def make_grids(plan: Plan, network: Network, stocks: dict[str, Stock], horizon: Array) -> dict[str, Grid]:
+def make_grids(
+    plan: Plan, network: Network, stocks: dict[str, Stock], first: Array, last: Array
+) -> dict[str, Grid]:
     """The grid of each compartment with an age, and of each delay line."""
+    horizon = last - first
     grids = {}
     for name, size in cells_of(plan.resolution, network).items():
         spread = stocks[name].spread if name in stocks else None
@@ -169,7 +240,8 @@ def make_grids(plan: Plan, network: Network, stocks: dict[str, Stock], horizon: 
         elif name in network.flows:
             grids[name] = _delay_line(plan, network, name, size, horizon)
         else:
-            grids[name] = _age_grid(plan, network, name, size, spread, reach)
+            exits = _exits(network, name, first, horizon)
+            grids[name] = _age_grid(plan, network, name, size, exits, spread, reach)
     return grids
 
 
@@ -183,15 +255,29 @@ def _delay_line(plan: Plan, network: Network, name: str, size: GridSize, horizon
     return even(length, plan.resolution.degree, plan.cells.get(name, size), size)
 
 
+def _exits(network: Network, name: str, first: Array, horizon: Array) -> list[Exit]:
+    exits = [Exit(rate) for rate in network.exits(name).values()]
+    for flow in network.flows.values():
+        if name in flow.sources and isinstance(flow.hazard, OverAgeAndTime):
+            course = flow.hazard.of_time(first + horizon * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+            exits.append(Exit(flow.hazard.of_age, jnp.maximum(jnp.mean(course, 0), 0)))
+    return exits
+
+
 def _age_grid(
-    plan: Plan, network: Network, name: str, size: GridSize, spread: Spread | None, reach: Array
+    plan: Plan,
+    network: Network,
+    name: str,
+    size: GridSize,
+    exits: list[Exit],
+    spread: Spread | None,
+    reach: Array,
 ) -> Grid:
     degree = plan.resolution.degree
     profiles = list({id(profile): profile for profile in network.age_profiles(name).values()}.values())
+    groups = 1 if network.movements(name) else count_groups(profiles)  # whoever moves keeps their cell
     if isinstance(size, tuple):
-        groups = count_groups(profiles)
         edges = jnp.tile(jnp.array(size)[:, None], (1, groups))
         return Grid(edges, jnp.full(groups, len(size) - 1), jnp.asarray(np.inf), degree)
-    exits = list(network.exits(name).values())
     density = None if spread is None else spread.density
-    return place(profiles, exits, density, reach, degree, plan.cells.get(name, size), size)
+    return place(profiles, exits, density, reach, groups, degree, plan.cells.get(name, size), size)

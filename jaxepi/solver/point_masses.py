@@ -1,4 +1,4 @@
-"""Point masses: people of one age at the start, carried exactly by the method of characteristics.
+"""Point masses: people of one age, from the start or from a pulse, carried by the method of characteristics.
 
 On the grid they would be a spike, on which it converges slowly. Their survival is known in closed
 form, so what they do in a time step is a known function of time. It enters the step as the quadratic
@@ -14,9 +14,9 @@ from ..arrays import divide, float_type, gauss
 from ..models.flows.base import PEOPLE, Role
 from ..models.network import Network
 from ..profiles.base import AbstractProfile
-from ..profiles.rates import ResolvedRate, constant_part
+from ..profiles.rates import ResolvedRate, constant_part, integral, rate_shape
 
-# Beside the parts of a `Role`: a susceptibility per person who is left, and not per person at the start.
+# Beside the parts of a `Role`: a profile or a rate per person who is left, and not per person at the start.
 PER_SURVIVOR = "per_survivor"
 _LEAST_ELAPSED = 1e-12  # a hazard may be infinite at age 0
 
@@ -31,6 +31,19 @@ _FROM_INTEGRAL = np.array([[*(-kernel.deriv()(_NODES) * _WEIGHTS), kernel(1)] fo
 def shortest_share() -> float:
     """The share of a run over which differences of a cumulative hazard still give its rate."""
     return float(np.finfo(float_type()).eps) ** 0.6
+
+
+def exact_exits(network: Network, compartment: str) -> dict[str, ResolvedRate]:
+    """The exits that are in closed form. Where people move, those that differ between groups are stepped."""
+    moved = bool(network.movements(compartment))
+    return {name: r for name, r in network.exits(compartment).items() if not (moved and rate_shape(r))}
+
+
+def _stepped_exits(network: Network, compartment: str) -> dict[str, ResolvedRate]:
+    """The other exits whose rate is given, but for those of time alone; each without its factor of time."""
+    profiles = network.age_profiles(compartment)
+    rates = network.exits(compartment) | {name: p for (name, part), p in profiles.items() if part == "rate"}
+    return {name: rate for name, rate in rates.items() if name not in exact_exits(network, compartment)}
 
 
 def _stages(matrix: np.ndarray, values: Array) -> Array:
@@ -73,13 +86,16 @@ def over_steps(
     """Per person at the start: who is left, their weight under each profile, and each flow out of them.
 
     Who is left has the key `PEOPLE`. `elapsed` is the time from the start of the run to that of each step.
+    Those whom a pulse is yet to bring have a negative age at the start.
     """
     begins, spans, least = _sampled_spans(elapsed, lengths)
     since = begins[:, None] + spans[:, None] * np.concatenate([[0], _NODES, [1]])
     at = ages[:, None] + jnp.maximum(since, 0)[..., None, None]
+    if network.pulses():
+        at = jnp.where(at > 0, at, 0)
     spans = spans[:, None, None, None]
 
-    rates = network.exits(compartment)
+    rates = exact_exits(network, compartment)
     totals = {name: _hazard_since_start(rate, at) for name, rate in rates.items()}
     hazard = sum(totals.values(), jnp.zeros_like(at))
     alive = jnp.exp(-hazard[:, 1:-1])
@@ -93,6 +109,11 @@ def over_steps(
         tables[name, part] = _stages(_FROM_VALUES, alive * values)
         if part == "susceptibility":
             tables[name, PER_SURVIVOR] = _stages(_FROM_VALUES, values)
+
+    for name, rate in _stepped_exits(network, compartment).items():
+        total = _hazard_since_start(rate, at)
+        tables[name, PER_SURVIVOR] = _stages(_FROM_INTEGRAL, total[:, 1:] - total[:, :1]) / spans
+        tables[name, "rate"] = tables[PEOPLE] * tables[name, PER_SURVIVOR]
 
     # All exits together are exact, by parts. What quadrature misses of that goes to the hazards of age.
     gone = -jnp.exp(-hazard[:, :1]) * jnp.expm1(-jnp.maximum(hazard[:, 1:] - hazard[:, :1], -1))
@@ -118,9 +139,12 @@ def at_instant(
     values = {role: profile.evaluate(now) for role, profile in network.age_profiles(compartment).items()}
     for name, rate in network.exits(compartment).items():
         values.setdefault((name, "rate"), constant_part(rate))
-    hazard = network.cumulative_hazard(compartment, now) - network.cumulative_hazard(compartment, first)
+    exits = exact_exits(network, compartment)
+    hazard = sum((integral(rate, now) - integral(rate, first) for rate in exits.values()), 0 * now)
     table = {
-        (name, PER_SURVIVOR): value for (name, part), value in values.items() if part == "susceptibility"
+        (name, PER_SURVIVOR): value * jnp.ones_like(now)
+        for (name, part), value in values.items()
+        if part != "infectivity" and name not in exits
     }
     for role, value in [*values.items(), (PEOPLE, 1)]:
         table[role] = jnp.exp(-hazard) * value

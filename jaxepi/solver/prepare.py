@@ -17,6 +17,7 @@ from ..models.start import AbstractStart
 from ..models.timing import reads_time
 from ..parameters import resolve
 from ..profiles.clock import Clock, as_dates, holds_dates, make_clock, on_clock
+from .past import characteristics
 from .resolution import Resolution
 from .run import Run, run_record
 
@@ -71,7 +72,7 @@ def require_model(model: object) -> AbstractModel:
 def as_start(start: object) -> AbstractStart:
     """A run becomes its past, which is solved for again."""
     if isinstance(start, Run):
-        return run_record(start).past()
+        return characteristics.as_start(run_record(start).past())
     if not isinstance(start, AbstractStart):
         raise InputError(f"start must be an Initial, an equilibrium or a run, got {start!r:.200}")
     return start
@@ -92,6 +93,8 @@ def check_start(start: object, first: Numbers | float, clock: Clock, network: Ne
     """
     if isinstance(start, Initial) and start.history is not None and not network.delays():
         warn(f"nothing reads the history of Initial, since no Infection of {network.title} has a delay")
+    if isinstance(start, Initial):
+        resolve(start).warn_if_pooled(network)
     if not isinstance(start, Run) or is_traced((start.times, first)):
         return
     record = run_record(start)

@@ -1,7 +1,8 @@
 """A model, a start and a plan, put together and ready to step."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from .blocks import Key, to_group_axis
 from .inputs import Inputs, Table
 from .krogstad import Propagator, apply, exponentiate
 from .plan import Plan, full_schedule, make_grids, point_masses_of, stated_histories
+from .pulses import due, jump
 from .resolution import space_of
 from .stepping import StepData
 from .system import System
@@ -55,10 +57,22 @@ def _map_unless_repeated(fn: Callable[[Array], Propagator], lengths: Array, slac
 
 
 class Problem:
-    """Built under tracing, once for each compiled solve."""
+    """Built under tracing, once for each compiled solve.
+
+    Args:
+        skipped: flows to leave out.
+        cyclic: pulses put people on the grid, so that the state at the end could be the start.
+    """
 
     def __init__(
-        self, model: AbstractModel, start: AbstractStart, plan: Plan, first: Array | None = None
+        self,
+        model: AbstractModel,
+        start: AbstractStart,
+        plan: Plan,
+        first: Array | None = None,
+        *,
+        skipped: Collection[str] = (),
+        cyclic: bool = False,
     ) -> None:
         network = Network(model)
         self.network = network
@@ -69,14 +83,13 @@ class Problem:
         self.stocks, admissible = start.stocks(network, self.space)
         self.first = jnp.asarray(self.schedule.boundaries)[0]
         last = jnp.asarray(self.schedule.boundaries)[-1]
-        grids = make_grids(plan, network, self.stocks, last - self.first)
-        point_masses = {
-            name: jnp.asarray(ages, float) for name, ages in point_masses_of(network, start).items()
-        }
+        grids = make_grids(plan, network, self.stocks, self.first, last)
+        ages = {} if cyclic else point_masses_of(network, start, self.first)
+        point_masses = {name: jnp.asarray(each, float) for name, each in ages.items()}
         self._check_size(sum(grid.size for grid in grids.values()) + len(network.labels))
-        self.system = System(network, grids, point_masses, self.space)
-        self.inputs = Inputs(self.system, stated_histories(network, start))
+        self.system = System(network, grids, point_masses, self.space, skipped)
         self.steps = plan.resolution.steps if plan.steps is None else plan.steps
+        self.inputs = Inputs(self.system, stated_histories(network, start))
         self.table = self.inputs.over_steps(self.schedule, self.steps, plan.resolution.steps)
         boundaries = jnp.asarray(self.schedule.boundaries)
         times = boundaries if self.schedule.regular else boundaries[self.schedule.outputs]
@@ -124,7 +137,10 @@ class Problem:
 
     def _propagator(self, length: Array, decay: Array) -> Propagator:
         reversible = self.plan.steps is None
-        return exponentiate(self.linear(decay), self.system.b, self.system.c, length, reversible=reversible)
+        system = self.system
+        return exponentiate(
+            self.linear(decay), system.b, system.c, length, reversible=reversible, held=system.held
+        )
 
     def _in_chunks(self, lengths: Array, decays: Array) -> Propagator:
         """The propagator for each pair of a length and a decay."""
@@ -142,7 +158,10 @@ class Problem:
         row = jax.tree.map(lambda leaf: leaf[0, 0, 0], self.table)
         reads = jnp.zeros((*self.space.shape, self.network.most_groups, sum(self.system.reads.values())))
         inputs = eqx.filter_closure_convert(lambda row, reads: self.inputs(row, reads), row, reads)
-        return StepData(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
+        data = StepData(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
+        if not self.network.pulses():
+            return data
+        return data._replace(due=due(self.network, self.schedule), jump=functools.partial(jump, self.system))
 
     def initial_state(self) -> Float[Array, "*space group state"]:
         network = self.network
@@ -154,7 +173,9 @@ class Problem:
             elif stock.spread is not None:
                 parts["people", name] = system.grids[name].masses(stock.spread)
             if name in system.point_masses:
-                parts["weight", name] = jnp.moveaxis(stock.point_masses, 0, -1)
+                weights = jnp.moveaxis(stock.point_masses, 0, -1)
+                to_come = len(system.point_masses[name]) - len(stock.point_masses)
+                parts["weight", name] = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, to_come)])
                 parts["point_mass", name] = jnp.sum(stock.point_masses, 0)[..., None]
         for kind, name in system.states:
             if kind == "source":

@@ -15,7 +15,8 @@ from ..modules import Frozen
 from ..profiles.clock import Clock
 from ..reads import code_in
 from .accuracy import distance
-from .characteristics import Past, retrace
+from .past.characteristics import Past
+from .past.retrace import retrace
 from .plan import make_plan
 from .resolution import Resolution
 from .solve import solve

@@ -13,10 +13,13 @@ from ..profiles.clock import TimesLike
 from .record import RunRecord
 from .resolution import Resolution
 from .space import Positions
+from .system import shortfall_key
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+_ROUNDING = 1e-6  # a share of what a flow was to take, that is not worth a word
 
 
 class Run(eqx.Module):
@@ -67,15 +70,28 @@ class Run(eqx.Module):
 
     def incidence(self, flow: str) -> Float[Array, "time-1 group"]:
         """The events of a flow between consecutive times, in people."""
-        if flow not in self._record.events:
+        if flow not in self.flows:
             raise unknown("flow", flow, self.flows, self._record.title)
         return self._record.in_people(self._record.events[flow])
+
+    def shortfall(self, flow: str) -> Float[Array, "time-1 group"]:
+        """The people whom a `Transfer`, or a `Pulse` with `people=`, was told to take and did not find.
+
+        With `incidence`, of whose shape it is, it adds up to what was asked for.
+        """
+        if flow not in self._shortfalls():
+            raise unknown("flow that can run short", flow, self._shortfalls(), self._record.title)
+        return self._shortfalls()[flow]
+
+    def _shortfalls(self) -> dict[str, Array]:
+        events = self._record.events
+        return {name: events[shortfall_key(name)] for name in self.flows if shortfall_key(name) in events}
 
     def density(self, compartment: str, ages: Float[ArrayLike, " age"]) -> Float[Array, "time group age"]:
         """People per unit of age, by the time that they have spent in the compartment.
 
-        People who were given as a number at the start are all of one age. They have no density, and
-        are not in it.
+        People who were given as a number at the start, or came by one pulse, are all of one age. They have
+        no density, and are not in it.
         """
         return self._record.density(compartment, ages)
 
@@ -89,6 +105,8 @@ class Run(eqx.Module):
 
     def to_xarray(self) -> "xr.Dataset":
         """Each compartment over `time`, and each flow over `interval`, which is labelled by its start.
+
+        A flow that can run short has `<flow>_shortfall` too.
 
         The axis over groups is `group`, or `<compartment>_group` for groups that differ from the first's.
         """
@@ -104,6 +122,8 @@ class Run(eqx.Module):
             series[name] = ([*batch, "time", axes[labels]], np.asarray(self[name]))
         for name, labels in record.flow_labels:
             series[name] = ([*batch, "interval", axes[labels]], np.asarray(self.incidence(name)))
+        for name, missed in self._shortfalls().items():
+            series[f"{name}_shortfall"] = (series[name][0], np.asarray(missed))
         coords = {"time": times, "interval": times[:-1], "interval_end": ("interval", times[1:])}
         attrs = {"model": record.title}
         if record.clock.dated:
@@ -153,8 +173,21 @@ class Run(eqx.Module):
                 f"  groups        {', '.join(self._record.compartment_labels[0][1])}",
                 f"  solved at     {self.resolution}",
                 f"  error         {error}",
+                *(f"  shortfall     {line}" for line in shortfall_lines(self)),
             ]
         )
+
+
+def shortfall_lines(run: Run) -> list[str]:
+    """In words, each flow that ran short."""
+    lines = []
+    for name, missed in run._shortfalls().items():
+        missed = np.asarray(missed).sum(-1)
+        wanted = missed.sum() + np.asarray(run.incidence(name)).sum()
+        if missed.sum() > _ROUNDING * wanted:
+            since = run_record(run).clock.written(run.times[np.argmax(missed > _ROUNDING * missed.max())])
+            lines.append(f"{name} found nobody for {missed.sum():,.6g} of {wanted:,.6g}, from {since} on")
+    return lines
 
 
 def run_record(run: Run) -> RunRecord:

@@ -7,6 +7,7 @@ their matrix exponentials, so even outputs need a single set.
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -108,7 +109,11 @@ def insert(schedule: Schedule, breaks: Sequence[Numbers]) -> Schedule:
     old = jnp.asarray(schedule.boundaries)
     kinds = jnp.asarray(schedule.kinds)
     extra = jnp.concatenate([jnp.ravel(each) for each in breaks])
-    extra = jnp.where(extra <= old[0], old[0], jnp.where(extra >= old[-1], old[-1], extra))
+    # One that is a rounding before a boundary comes after it, as it would if it were concrete.
+    ahead = old[jnp.minimum(jnp.searchsorted(old, extra), len(old) - 1)]
+    near = (extra < ahead) & (ahead - extra <= time_margin(old))
+    extra = jnp.where(near, jax.lax.stop_gradient(ahead) + (extra - jax.lax.stop_gradient(extra)), extra)
+    extra = jnp.where(extra < old[0], old[0], jnp.where(extra >= old[-1], old[-1], extra))
     segments = len(kinds)
     added = len(extra)
     known = len(schedule.lengths)

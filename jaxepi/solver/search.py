@@ -189,6 +189,7 @@ class _Search:
         has_point_masses = bool(point_masses_of(network, start))
         self.may_grade = has_point_masses
         self.timed = bool(network.functions() or network.time_profiles() or stated_histories(network, start))
+        self.timed |= bool(network.transfers())  # a source runs dry at a time that no break names
         self.tabulated = has_point_masses or self.timed  # then each step takes memory, and so capacity
 
         self.least: Sizes = {}
@@ -266,12 +267,14 @@ class _Search:
         network = self.network
         groups = 1 if network.shared() else network.most_groups
         matrices = self.modes(sizes) * len(self.plan.schedule.lengths) * groups
-        unknowns = 0
+        unknowns = columns = 0
         for name in self.grids:
-            # Each stepped flow out of a grid adds three blocks of its size to the exponential.
+            # Each stepped flow out of a grid, and its movement, add three blocks of its size to the columns.
             stepped = sum(name in flow.sources for flow in network.flows.values()) - len(network.exits(name))
-            unknowns += (self.degree + 1) * (sizes[name] + 1) * (1 + 3 * stepped)
-        return matrices * unknowns**3
+            size = (self.degree + 1) * (sizes[name] + 1)
+            unknowns += size
+            columns += size * (1 + 3 * (stepped + bool(network.movements(name))))
+        return matrices * unknowns**2 * columns
 
     def cheap(self, sizes: Sizes) -> bool:
         return self.work(sizes) <= _CHEAP

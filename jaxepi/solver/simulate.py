@@ -13,7 +13,6 @@ from ..arrays import as_float, float_type, is_traced
 from ..calls import one_call, warn
 from ..compiling import in_program, in_transformation
 from ..data.kinds import DateLike, TimeUnit
-from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.network import Network
 from ..models.prepared import Prepared
@@ -25,13 +24,14 @@ from ..profiles.clock import Clock, TimesLike
 from .accuracy import distance, rounding_floor, series_of
 from .default_resolution import allowed_error, checked_error, default_resolution, scaled, without_derivatives
 from .diagnosis import explain, overdrawn, units_hint, warn_if_negative
+from .external.choice import ExternalSolver
 from .plan import make_plan, with_breaks_apart
 from .prepare import check_settings, check_start, clock_for, prepare, read_times
 from .record import RunRecord
 from .resolution import Resolution, space_of
 from .run import Run
 from .search import Found, search
-from .solve import ExternalSolver, Solution, solve, solve_in_place
+from .solve import Solution, solve, solve_in_place
 
 if TYPE_CHECKING:
     import diffrax
@@ -70,6 +70,7 @@ def simulate(
             largest compartment or flow if that is more.
         resolution: an earlier run's, or a `Resolution`.
         solver: a diffrax solver to use in place of the exponential method, with reverse derivatives only.
+            An IMEX solver takes the linear part as its implicit term.
         origin: the date of time 0; by default that of the run to continue, or else the first of `times`,
             if those are dates.
         time_unit: the unit of the model's time, for dates and for the year of `Seasonal`: "day", "week",
@@ -78,8 +79,7 @@ def simulate(
     times, clock = read_times(times, clock_for(model, start, origin, time_unit))
     problem = prepare(model, start, times, clock)
     check_settings(tolerance, resolution)
-    if solver is not None:
-        _check_solver(solver)
+    external = checked_solver(solver, tolerance)
     network = problem.network
     check_meaning(network)
     check_start(start, times[0], clock, network, "begin times where it ends")
@@ -90,13 +90,10 @@ def simulate(
         if solver is not None:
             found = _with_solver(found, problem, tolerance, solver)
         if not warn_if_negative(network, times, found.solution, clock, tolerance):
-            _warn_if_inexact(network, found.error, found.resolution, tolerance)
+            warn_if_inexact(network, found.error, found.resolution, tolerance)
         return make_run(problem, found.resolution, found.solution, clock, found.error)
 
     problem = with_breaks_apart(problem)
-    external = None
-    if solver is not None:
-        external = ExternalSolver(solver, as_float(tolerance / _EXTERNAL_TIGHTER, "tolerance"))
     if resolution is None:
         resolution, solution = _at_default_resolution(problem, tolerance, external)
     else:
@@ -113,11 +110,11 @@ def simulate(
 
 def solve_at(problem: Prepared, resolution: Resolution, external: ExternalSolver | None = None) -> Solution:
     """One solve, which inside a user's own program is traced in place."""
-    plan = make_plan(*problem, resolution)
+    plan = make_plan(*problem, resolution).replace(external=external)
     if not in_program():
-        return solve(problem.model, problem.start, plan, None, external)
+        return solve(problem.model, problem.start, plan)
     with without_collection():
-        return solve_in_place(problem.model, problem.start, jax.tree.map(jnp.asarray, plan), None, external)
+        return solve_in_place(problem.model, problem.start, jax.tree.map(jnp.asarray, plan))
 
 
 def _at_default_resolution(
@@ -139,16 +136,18 @@ def _at_default_resolution(
         left -= 1
         if not left:
             if solution.ok:
-                _warn_if_inexact(problem.network, float(error), resolution, tolerance)
+                warn_if_inexact(problem.network, float(error), resolution, tolerance)
             return resolution, solution
         resolution = scaled(resolution, problem.network, _REFINEMENT)
 
 
-def _check_solver(solver: object) -> None:
-    import diffrax
+def checked_solver(solver: "diffrax.AbstractSolver | None", tolerance: float) -> ExternalSolver | None:
+    """A user's solver, for a solve that is to meet `tolerance`."""
+    if solver is None:
+        return None
+    from .external.stepping import external_solver
 
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), got {solver!r}")
+    return external_solver(solver, tolerance / _EXTERNAL_TIGHTER)
 
 
 def choose(problem: Prepared, tolerance: float) -> Found:
@@ -164,7 +163,7 @@ def choose(problem: Prepared, tolerance: float) -> Found:
     return found
 
 
-def _warn_if_inexact(network: Network, error: float, resolution: Resolution, tolerance: float) -> None:
+def warn_if_inexact(network: Network, error: float, resolution: Resolution, tolerance: float) -> None:
     if error <= tolerance:
         return
     cure = (
@@ -197,7 +196,8 @@ def _with_solver(
     exact = series_of(finer, network, space)
     result = found
     for attempt in range(_EXTERNAL_ATTEMPTS):
-        steps = ours.steps if adaptive else ours.steps * _REFINEMENT ** (attempt + 1)
+        # To an adaptive solver, the steps say only how soon a transfer empties its source.
+        steps = ours.steps * (1 if adaptive and not network.transfers() else _REFINEMENT ** (attempt + 1))
         tighter = as_float(tolerance / _EXTERNAL_TIGHTER / 10**attempt, "tolerance")
         resolution, solution = at(steps, ExternalSolver(solver, tighter))
         gap = distance(series_of(solution, network, space), exact) if solution.ok else math.inf

@@ -1,6 +1,6 @@
 """One solve at a fixed plan: the function that is compiled, differentiated and mapped."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -13,9 +13,6 @@ from .grid import Grid
 from .plan import Plan
 from .problem import Problem
 from .stepping import take_steps
-
-if TYPE_CHECKING:
-    import diffrax
 
 _UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
@@ -30,19 +27,8 @@ class Solution(NamedTuple):
     grids: dict[str, Grid]
 
 
-class ExternalSolver(NamedTuple):
-    """A diffrax solver in place of ours, and its relative tolerance if it adapts its steps."""
-
-    solver: "diffrax.AbstractSolver"
-    tolerance: Array
-
-
 def solve_in_place(
-    model: AbstractModel,
-    start: AbstractStart,
-    plan: Plan,
-    first: Array | None = None,
-    external: ExternalSolver | None = None,
+    model: AbstractModel, start: AbstractStart, plan: Plan, first: Array | None = None
 ) -> Solution:
     """Solve a model and a start that hold no `Free` and no dates. `first` is for a plan with a lead.
 
@@ -50,12 +36,12 @@ def solve_in_place(
     """
     problem = Problem(model, start, plan, first)
     state = problem.initial_state()
-    if external is None:
+    if plan.external is None:
         ends, counts = take_steps(problem.step_data(), state, problem.steps, problem.system.totals())
     else:
-        from .external_solver import take_external_steps
+        from .external.stepping import take_external_steps
 
-        ends, counts = take_external_steps(problem, state, *external)
+        ends, counts = take_external_steps(problem, state, plan.external)
     people, events = problem.series(state, ends, counts)
     means = jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1)
     least, most = extremes(means)
@@ -65,12 +51,6 @@ def solve_in_place(
 
 
 @quick_jit
-def solve(
-    model: AbstractModel,
-    start: AbstractStart,
-    plan: Plan,
-    first: Array | None = None,
-    external: ExternalSolver | None = None,
-) -> Solution:
+def solve(model: AbstractModel, start: AbstractStart, plan: Plan, first: Array | None = None) -> Solution:
     """`solve_in_place`, compiled once for all values."""
-    return solve_in_place(model, start, plan, first, external)
+    return solve_in_place(model, start, plan, first)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Int, PyTree
 from ..arrays import extremes
 from .inputs import Table
 from .krogstad import NARROW, Propagator, apply, merge_steps, stage_inputs
+from .pulses import Due, Jump
 
 _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 _MOST_MERGED = 4  # up to this many steps are taken as one; more would take too long to compile
@@ -36,6 +37,8 @@ class StepData(NamedTuple):
     kinds: Int[Array, " segment"]
     inputs: Callable[[Table, Array], Array]
     table: Table  # of shape (segment, step, 3, ...)
+    due: Due | None = None  # the pulses, if there are any
+    jump: Callable[[Due, Array], Jump] | None = None
 
 
 class _StepMatrices(NamedTuple):
@@ -134,9 +137,13 @@ def _segments(data: StepData, start: Array, steps: Array | int, outputs: Array) 
     """The outputs of each segment's last step, and the sum over its steps."""
     step_of = _stepper(data, outputs, forward=not isinstance(steps, int))
 
-    def segment(x: Array, now: tuple[Array, Table]) -> tuple[Array, tuple[Array, Array]]:
-        kind, table = now
+    def segment(x: Array, now: tuple[Array, Table, Due]) -> tuple[Array, tuple[Array, Array]]:
+        kind, table, due = now
         step = step_of(kind)
+        blank = events = jnp.zeros((*x.shape[:-1], outputs.shape[-2]))
+        if data.jump is not None:
+            x, counts, _ = data.jump(due, x)
+            events = blank.at[..., -counts.shape[-1] :].set(counts)
 
         def body(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, _, total = carry
@@ -145,11 +152,10 @@ def _segments(data: StepData, start: Array, steps: Array | int, outputs: Array) 
 
         # Once it has overflowed, a solve with an open number of steps need not take them.
         count = steps if isinstance(steps, int) else steps * unvmap_any(extremes(x)[1] < np.inf)
-        blank = jnp.zeros((*x.shape[:-1], outputs.shape[-2]))
-        x, last, total = jax.lax.fori_loop(0, count, body, (x, blank + np.nan, blank))
+        x, last, total = jax.lax.fori_loop(0, count, body, (x, blank + np.nan, events))
         return x, (last, total)
 
-    return jax.lax.scan(segment, start, (data.kinds, data.table))[1]
+    return jax.lax.scan(segment, start, (data.kinds, data.table, data.due or {}))[1]
 
 
 def _per_step(
@@ -249,12 +255,30 @@ def _fixed_steps_jvp(
     return _by_segment(data, seen(outputs, step_inputs)), _by_segment(data, moved)
 
 
-def every_step(data: StepData, start: Array, steps: int) -> tuple[Array, Array]:
-    """The state after every step, and the events in it."""
-    step_inputs = _every_step(data, start, steps)
+def _every_step_with_pulses(data: StepData, start: Array) -> tuple[Array, Jump]:
+    step_of = _stepper(data, None)
+
+    def segment(x: Array, now: tuple[Array, Table, Due]) -> tuple[Array, tuple[Array, Jump]]:
+        kind, table, due = now
+        assert data.jump is not None
+        jumped = data.jump(due, x)
+        x, step_inputs = jax.lax.scan(lambda x, row: step_of(kind)(row, x), jumped.state, table)
+        return x, (step_inputs, jumped)
+
+    step_inputs, jumps = jax.lax.scan(segment, start, (data.kinds, data.table, data.due or {}))[1]
+    return _flat(step_inputs), jumps
+
+
+def every_step(data: StepData, start: Array, steps: int) -> tuple[Array, Array, Array, Jump | None]:
+    """The state before and after every step, the events in it, and the pulses before every segment."""
+    if data.jump is None:
+        step_inputs, jumps = _every_step(data, start, steps), None
+    else:
+        step_inputs, jumps = _every_step_with_pulses(data, start)
     matrices = data.propagators
-    after = step_inputs[..., : start.shape[-1]] + _per_step(data, apply, matrices.change, step_inputs)
-    return after, _per_step(data, apply, matrices.counts, step_inputs)
+    before = step_inputs[..., : start.shape[-1]]
+    after = before + _per_step(data, apply, matrices.change, step_inputs)
+    return before, after, _per_step(data, apply, matrices.counts, step_inputs), jumps
 
 
 def take_steps(data: StepData, start: Array, steps: Array | int, totals: np.ndarray) -> tuple[Array, Array]:
@@ -271,7 +295,7 @@ def take_steps(data: StepData, start: Array, steps: Array | int, totals: np.ndar
     counts = data.propagators.counts
     people = jnp.matmul(totals, change, precision="highest") + totals @ _unchanged(change)
     outputs = jnp.concatenate([people, counts], -2)
-    if isinstance(steps, int):
+    if isinstance(steps, int) and data.jump is None:
         last, total = _fixed_steps(data, start, outputs, steps=steps)
     else:
         last, total = _segments(data, start, steps, outputs)

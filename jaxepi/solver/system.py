@@ -2,8 +2,8 @@
 
 `A` holds all that is linear with constant coefficients: ageing, transitions, deaths, births, delay lines
 and a counter for every flow that is not idle. The inputs `u` are the rest (infection, rates that vary in
-time, functions, point masses), and see the state through the few read-outs `C`. Along the group axis each
-group has matrices of its own, and groups meet only in `u`.
+time, functions, point masses, movement, transfers), and see the state through the read-outs `C`. Along the
+group axis each group has matrices of its own, and groups meet only in `u`.
 
 The parts of the state are named by keys:
     ("people", compartment)       the masses on its grid, or its one number
@@ -11,17 +11,20 @@ The parts of the state are named by keys:
     ("point_mass", compartment)   the people in those point masses
     ("line", flow)                past infectiousness, ageing along a delay line
     ("source", flow)              a constant rate of birth
-    ("count", flow)               events; these come last, and nothing depends on them
+    ("count", flow)               events, and by `shortfall_key` those that could not be; these come last,
+                                  and nothing depends on them
 
 So are the read-outs:
     ("people", compartment), ("weight", compartment)   those parts of the state
     total_key(compartment, role)                       the sum of the masses, weighted by a profile of age
     ("lagged", flow)                                   a delay line, read at the flow's delays
+    ("held", compartment), ("net", compartment)        for the source of a transfer: its people at the start
+                                                       of the step, and their rate of change by `A`
 
 The parts of `u` are named by an `InputKey`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -30,12 +33,15 @@ from jaxtyping import Array, Bool, Float
 
 from ..arrays import Numbers
 from ..models.flows.base import PEOPLE, AbstractFlow, Role
+from ..models.flows.campaign import Pulse, Transfer
 from ..models.flows.infection import Infection
 from ..models.network import Network
 from ..profiles.base import AbstractProfile
-from ..profiles.rates import OverTime, ResolvedRate, constant_part
+from ..profiles.rates import OverAgeAndTime, OverTime, ResolvedRate, age_part, constant_part, time_part
 from .blocks import Blocks, Key, from_group_axis, slices
 from .grid import Grid
+from .point_masses import exact_exits
+from .rationing import rationed_sources
 from .space import Space
 
 _ONE = np.ones((1, 1))
@@ -50,11 +56,20 @@ class InputKey(NamedTuple):
     "point_mass"   a flow out of the point masses of `compartment`
     "thinning"     what a stepped flow takes from the weights of those point masses
     "feed"         infectiousness that `compartment` puts on the flow's delay line, beside that in `A`
+    "diverted"     what a transfer takes of the newcomers to `compartment`
+    "shortfall"    what it finds nobody for
+    "moved"        all movement, of each unknown of `compartment` with the name `part`
     """
 
-    kind: Literal["arrival", "removal", "point_mass", "thinning", "feed"]
+    kind: Literal["arrival", "removal", "point_mass", "thinning", "feed", "diverted", "shortfall", "moved"]
     flow: str
     compartment: str = ""
+    part: str = ""
+
+
+def shortfall_key(flow: str) -> str:
+    """Among the events of a solve, the people whom a flow was told to take and did not find."""
+    return f"{flow} shortfall"
 
 
 def total_key(compartment: str, role: Role = PEOPLE) -> Key:
@@ -71,14 +86,23 @@ class System:
     Args:
         grids: one for each compartment with an age and each flow with a delay.
         point_masses: the ages of the point masses in compartments with an age.
+        skipped: flows to leave out.
 
     Attributes:
         states, counts, inputs, reads: the size of each named part.
+        held: which read-outs keep their value through a step, if any do.
+        net: for the source of each transfer, the rate of change of its people by each input.
+        steep: by flow and source, the factor of age of a rate of age and time, on each unknown.
         valid: false if a profile is negative somewhere on its grid.
     """
 
     def __init__(
-        self, network: Network, grids: Mapping[str, Grid], point_masses: Mapping[str, Array], space: Space
+        self,
+        network: Network,
+        grids: Mapping[str, Grid],
+        point_masses: Mapping[str, Array],
+        space: Space,
+        skipped: Collection[str] = (),
     ) -> None:
         self.network = network
         self.grids = grids
@@ -86,7 +110,10 @@ class System:
         self.space = space
         self.states: dict[Key, int] = {}
         active = {name: flow for name, flow in network.flows.items() if not flow.idle} or network.flows
-        self.counts: dict[Key, int] = {("count", name): 1 for name in active}
+        active = {name: flow for name, flow in active.items() if name not in skipped}
+        counted = [*active, *map(shortfall_key, network.limited())]
+        self.counts: dict[Key, int] = {("count", name): 1 for name in counted}
+        self.steep: dict[tuple[str, str], Array] = {}
         self.inputs: dict[InputKey, int] = {}
         self.reads: dict[Key, int] = {}
         self.direct: dict[str, Array] = {}  # how much of a delayed value is the present one
@@ -104,17 +131,33 @@ class System:
         self.a = self._a.assemble(self.rows, self.states)
         self.b = self._b.assemble(self.rows, self.inputs)
         self.c = self._c.assemble(self.reads, self.states)
+        self.held: np.ndarray | None = None
+        self.net: dict[str, Float[Array, "group 1 input"]] = {}
+        for source in rationed_sources(network):
+            self._read_supply(source)
+
+    def _read_supply(self, source: str) -> None:
+        total = self.totals()[[list(self.network.labels).index(source)]]
+        change, self.net[source] = (
+            jnp.matmul(total, each[:, : total.shape[1]], precision="highest") for each in (self.a, self.b)
+        )
+        groups = max(len(self.c), len(change))
+        rows = [jnp.broadcast_to(each, (groups, *each.shape[-2:])) for each in (self.c, total, change)]
+        self.c = jnp.concatenate(rows, 1)
+        self.reads |= {("held", source): 1, ("net", source): 1}
+        self.held = np.repeat([key[0] == "held" for key in self.reads], list(self.reads.values()))
 
     def size(self, compartment: str) -> int:
         return self.grids[compartment].size if compartment in self.grids else 1
 
     def _multiplier(self, compartment: str, rate: ResolvedRate | None) -> Numbers:
-        """Multiplication by a profile of age as a matrix; for anything else, the identity."""
-        if not isinstance(rate, AbstractProfile):
+        """Multiplication by a rate's factor of age as a matrix; without one, the identity."""
+        profile = age_part(rate)
+        if profile is None:
             return np.eye(self.size(compartment))[None]
-        key = (compartment, id(rate))
+        key = (compartment, id(profile))
         if key not in self._projections:
-            self._projections[key], least = self.grids[compartment].project(rate)
+            self._projections[key], least = self.grids[compartment].project(profile)
             self.valid = self.valid & ~(least < -_NEGATIVE_SLACK)
         return self._projections[key]
 
@@ -134,8 +177,8 @@ class System:
         return key
 
     def _read(self, compartment: str, rate: ResolvedRate | None = None, role: Role = PEOPLE) -> Numbers:
-        """Add the read-out of a compartment's people, weighted if `rate` is a profile of age."""
-        key = total_key(compartment, role if isinstance(rate, AbstractProfile) else PEOPLE)
+        """Add the read-out of a compartment's people, weighted if `rate` has a factor of age."""
+        key = total_key(compartment, PEOPLE if age_part(rate) is None else role)
         row = self._multiplier(compartment, rate).sum(-2, keepdims=True)
         if key not in self.reads:
             self.reads[key] = 1
@@ -154,8 +197,23 @@ class System:
             self.states["point_mass", compartment] = 1
             self.reads[weights] = count
             self._c.add(weights, weights, np.eye(count))
+        if self.network.movements(compartment):
+            self._read(compartment)
+            self._read_unknowns(compartment)
+            for part in ("people", "weight", "point_mass"):
+                if size := self.states.get((part, compartment)):
+                    column = self._input(InputKey("moved", "", compartment, part), size)
+                    self._b.add((part, compartment), column, np.eye(size))
+
+    def _read_unknowns(self, compartment: str) -> None:
+        people = ("people", compartment)
+        if self.size(compartment) > 1 and people not in self.reads:
+            self.reads[people] = self.size(compartment)
+            self._c.add(people, people, np.eye(self.size(compartment)))
 
     def _add_flow(self, name: str, flow: AbstractFlow) -> None:
+        if isinstance(flow, Pulse):
+            return
         if flow.inflow is not None and not isinstance(flow.inflow, OverTime):
             self.states["source", name] = 1
             self._arrive(self._a, name, ("source", name), _ONE)
@@ -167,6 +225,8 @@ class System:
                 self._add_exit(name, source, exits[name])
             else:
                 self._add_removal(name, source, flow)
+        if isinstance(flow, Transfer):
+            self._add_transfer(name, flow)
         for compartment, part, rate in flow.weights():
             if part != "rate":
                 self._read(compartment, rate, (name, part))
@@ -186,31 +246,41 @@ class System:
             self._leave_point_masses(name, source, enter=True)
 
     def _leave_point_masses(self, name: str, source: str, *, enter: bool) -> None:
+        if name not in exact_exits(self.network, source):
+            count = len(self.point_masses[source])
+            thinning = self._input(InputKey("thinning", name, source), count)
+            self._b.add(("weight", source), thinning, -np.eye(count))
         column = self._input(InputKey("point_mass", name, source))
         self._b.add(("point_mass", source), column, -_ONE)
         self._arrive(self._b, name, column, _ONE, enter=enter)
 
     def _add_removal(self, name: str, source: str, flow: AbstractFlow) -> None:
         """A stepped flow out of `source`. Its input is the rate per person times each mass."""
-        weight = flow.weight(source, "susceptibility")
+        role = flow.leaving_role(name)
+        weight = flow.weight(source, role[1])
         enter = flow.shares is None
         matrix = self._multiplier(source, weight)
         size = self.size(source)
-        self._read(source, weight, (name, "susceptibility"))
-        if size > 1 and ("people", source) not in self.reads:
-            self.reads["people", source] = size
-            self._c.add(("people", source), ("people", source), np.eye(size))
+        self._read(source, weight, role)
+        self._read_unknowns(source)
+        if isinstance(flow.hazard, OverAgeAndTime):
+            self.steep[name, source] = jnp.diagonal(matrix, 0, 1, 2)
         column = self._input(InputKey("removal", name, source), size)
         self._b.add(("people", source), column, -matrix)
         self._arrive(self._b, name, column, matrix.sum(-2, keepdims=True), enter=enter)
         if source in self.point_masses:
-            count = len(self.point_masses[source])
-            self._b.add(
-                ("weight", source), self._input(InputKey("thinning", name, source), count), -np.eye(count)
-            )
             self._leave_point_masses(name, source, enter=enter)
         if not enter:
             self._enter(self._b, flow.destination, self._input(InputKey("arrival", name)), _ONE)
+
+    def _add_transfer(self, name: str, flow: Transfer) -> None:
+        self._b.add(
+            ("count", shortfall_key(name)), self._input(InputKey("shortfall", name, flow.source)), _ONE
+        )
+        if flow.source in self.grids:
+            column = self._input(InputKey("diverted", name, flow.source))
+            self._enter(self._b, flow.source, column, -_ONE)
+            self._arrive(self._b, name, column, _ONE)
 
     def _add_delay_line(self, name: str, flow: Infection) -> None:
         rows = [
@@ -226,10 +296,10 @@ class System:
         self.states[line] = grid.size
         self._a.add(line, line, ageing * (np.arange(grid.size) < grid.size - 1)[:, None])
         for compartment, weight, row in zip(flow.by, flow.infectivity, rows, strict=True):
-            if isinstance(weight, OverTime) or compartment in self.point_masses:
+            if time_part(weight) is not None or compartment in self.point_masses:
                 self._b.add(line, self._input(InputKey("feed", name, compartment)), entry)
-            if not isinstance(weight, OverTime):
-                scale = 1 if weight is None or isinstance(weight, AbstractProfile) else _per_group(weight)
+            if time_part(weight) is None:
+                scale = _per_group(constant_part(weight))
                 self._a.add(line, ("people", compartment), entry * row * scale)
         delay = jnp.broadcast_to(
             self.network.delays()[name], (self.network.columns(flow.source), grid.edges.shape[1])
@@ -257,6 +327,10 @@ class System:
                 matrix[index, self.where.get(key, slice(0))] = 1
         return matrix
 
+    def unknowns_of(self, names: Collection[str]) -> np.ndarray:
+        """Which unknowns belong to these compartments, or to the lines or sources of these flows."""
+        return np.repeat([name in names for _, name in self.states], list(self.states.values()))
+
     def summed(self, state: Float[Array, "... group state"]) -> Float[Array, "... group compartment"]:
         return jnp.matmul(state, self.totals().T, precision="highest")
 
@@ -272,7 +346,8 @@ class System:
         found = {name: counters[..., index] for index, (_, name) in enumerate(self.counts)}
         nothing = jnp.zeros_like(counters[..., 0])
         network = self.network
+        flows = {name: name for name in network.flows} | {shortfall_key(n): n for n in network.limited()}
         return {
-            name: from_group_axis(found.get(name, nothing), network.columns(network.home(name)), -1)
-            for name in network.flows
+            key: from_group_axis(found.get(key, nothing), network.columns(network.home(name)), -1)
+            for key, name in flows.items()
         }

@@ -9,8 +9,7 @@ from odes import BETA, INFECTIOUS, SUSCEPTIBLE, TIMES, gap, staged_seir
 
 import jaxepi as je
 from jaxepi.models.network import Network
-from jaxepi.solver.external_solver import Krogstad
-from jaxepi.solver.field import Semilinear
+from jaxepi.solver.external.semilinear import Semilinear
 from jaxepi.solver.plan import make_plan
 from jaxepi.solver.solve import solve
 
@@ -90,7 +89,7 @@ def test_diffrax_can_drive_the_exponential_solver():
     )
     exact = (50 * np.cos(2) + np.sin(2)) / 2501
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field), Krogstad(), 0, 2, 0.15, jnp.array([[50 / 2501, 0.0]])
+        diffrax.ODETerm(field), je.Krogstad(), 0, 2, 0.15, jnp.array([[50 / 2501, 0.0]])
     )
     np.testing.assert_allclose(solution.ys[0, 0], [exact, np.sin(2) - exact + 50 / 2501], rtol=1e-4)
 

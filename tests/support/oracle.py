@@ -8,8 +8,9 @@ in the width of a cell, and Richardson extrapolation over four meshes removes it
 from typing import NamedTuple
 
 import numpy as np
-from oracle_flows import RULES, has_age, sources
+from oracle_flows import RULES, has_age, movement, sources
 from oracle_profiles import evaluated, means
+from scipy.linalg import solve_banded
 
 CELLS_PER_UNIT = (24, 32, 48, 64, 96)  # the finest four give the answer, and the coarsest four check it
 OLDEST_AT_EQUILIBRIUM = 160  # older people share the last cell
@@ -29,7 +30,41 @@ class Mesh:
         first, last = model["times"][0], model["times"][-1]
         self.first, self.steps = self.cells(first), self.cells(last - first)
         self.ages = self.width * np.arange(self.cells(oldest(model)) + 2)
-        self.rules = {name: RULES[flow["kind"]](flow, model, self) for name, flow in model["flows"].items()}
+        self.rules = {name: RULES[flow["kind"]](flow, model, self) for name, flow in self.of_kind(*RULES)}
+        self.movements = {name: movement(flow, model, self) for name, flow in self.of_kind("Move", "Ageing")}
+        self.doses = {name: self.width * self.in_time(f["doses"]) for name, f in self.of_kind("Transfer")}
+
+    def of_kind(self, *kinds):
+        return [(name, flow) for name, flow in self.model["flows"].items() if flow["kind"] in kinds]
+
+    def mixing(self, step, compartment):
+        """The matrix (to group, from group) of one step."""
+        flows = self.model["flows"]
+        own = [
+            each[step] for name, each in self.movements.items() if compartment in flows[name]["compartments"]
+        ]
+        chances = sum(own, np.zeros((len(self.model["groups"]),) * 2))
+        return (chances + np.diag(1 - chances.sum(1))).T
+
+    def pulse(self, step, masses):
+        """Change `masses` by the pulses at the start of a step, and give their events."""
+        events = {}
+        for name, flow in self.of_kind("Pulse"):
+            if self.first + step in self.cells(flow["at"]):
+                events[name] = np.ones(len(self.model["groups"])) * flow.get("people", 0.0)
+                if source := flow["source"]:
+                    wanted = events[name] + np.multiply(flow.get("share", 0.0), masses[source].sum(1))
+                    events[name] = take(masses[source], wanted)
+                masses[flow["target"]][:, 0] += events[name]
+        return events
+
+    def transfer(self, step, masses):
+        """Likewise by the transfers, at its end. No two have one source."""
+        events = {}
+        for name, flow in self.of_kind("Transfer"):
+            events[name] = take(masses[flow["source"]], self.doses[name][step])
+            masses[flow["target"]][:, 0] += events[name]
+        return events
 
     def cells(self, span):
         count = np.asarray(span) / self.width
@@ -60,7 +95,9 @@ class Mesh:
         """In one step: each compartment's chance of leaving and its entries, and each flow's events."""
         people = {name: mass.sum(1) for name, mass in masses.items()}
         chances, entries, events = dict.fromkeys(masses, 0.0), dict.fromkeys(masses, 0.0), {}
-        for name, flow in self.model["flows"].items():
+        for name, flow in self.of_kind("Move", "Ageing"):
+            events[name] = self.movements[name][step].sum(1) * sum(people[c] for c in flow["compartments"])
+        for name, flow in self.of_kind(*RULES):
             moved = np.zeros(len(self.model["groups"]))
             for source, chance in self.rules[name](step, masses, people).items():
                 if source is None:
@@ -73,6 +110,14 @@ class Mesh:
                 arriving = moved @ flow["allocation"] if "allocation" in flow else moved
                 entries[target] = entries[target] + arriving
         return chances, entries, events
+
+
+def take(mass, wanted):
+    """Remove people of all ages alike, but no more than there are."""
+    there = mass.sum(1)
+    taken = np.minimum(wanted, there)
+    mass *= 1 - np.divide(taken, there, out=np.zeros_like(there), where=there > 0)[:, None]
+    return taken
 
 
 class Frozen(Mesh):
@@ -106,9 +151,26 @@ def initial(mesh):
             spread = mesh.width * evaluated(amount, mesh.width * (cells + 0.5))
             own_cells = np.minimum(cells, masses[name].shape[1] - 1)
             np.add.at(masses[name], (slice(None), own_cells), spread)
-    if "S" in masses and "population" in start:
-        masses["S"][:, 0] = start["population"] - sum(mass.sum(1) for mass in masses.values())
+    sizes = start.get("population", {})
+    for home, size in (sizes if isinstance(sizes, dict) else {"S": sizes}).items():
+        own = [mass for name, mass in masses.items() if name.endswith("v") == home.endswith("v")]  # vectors
+        masses[home][:, 0] = size - sum(mass.sum(1) for mass in own)
     return masses
+
+
+def unchanged(mixing, staying, entries):
+    """The masses that a step leaves as they are, from a banded system in the order (age, group)."""
+    groups, ages = staying.shape
+    bands = np.zeros((3 * groups, ages, groups))  # row `groups` is the diagonal
+    bands[groups] = 1
+    for to, origin in np.ndindex(groups, groups):
+        passing = mixing[to, origin] * staying[origin]
+        bands[2 * groups + to - origin, :-1, origin] -= passing[:-1]
+        bands[groups + to - origin, -1, origin] -= passing[-1]
+    entering = np.zeros((ages, groups))
+    entering[0] = entries
+    steady = solve_banded((2 * groups - 1, groups), bands.reshape(3 * groups, -1), entering.ravel())
+    return steady.reshape(ages, groups).T
 
 
 def equilibrium(mesh):
@@ -121,9 +183,7 @@ def equilibrium(mesh):
         change = 0.0
         for name, mass in masses.items():
             chance = np.broadcast_to(chances[name], mass.shape)
-            survival = np.cumulative_prod(1 - chance[:, :-1], axis=1, include_initial=True)
-            steady = np.reshape(entries[name], (-1, 1)) * survival
-            steady[:, -1] /= chance[:, -1]
+            steady = unchanged(mesh.mixing(0, name), 1 - chance, entries[name])
             change = max(change, np.abs(steady - mass).sum() / (1 + mass.sum()))
             masses[name] = (mass + steady) / 2
         if change < 1e-10:
@@ -150,10 +210,12 @@ def march(model, cells_per_unit):
     events = {name: np.zeros((len(outputs) - 1, len(model["groups"]))) for name in model["flows"]}
     for interval in range(len(outputs) - 1):
         for step in range(outputs[interval], outputs[interval + 1]):
+            pulsed = mesh.pulse(step, masses)
             chances, entries, moved = mesh.moves(step, masses)
-            masses = {name: aged(mass * (1 - chances[name]), entries[name]) for name, mass in masses.items()}
-            for name in events:
-                events[name][interval] += moved[name]
+            for name, mass in masses.items():
+                masses[name] = aged(mesh.mixing(step, name) @ (mass * (1 - chances[name])), entries[name])
+            for name, count in (pulsed | moved | mesh.transfer(step, masses)).items():
+                events[name][interval] += count
         for name, mass in masses.items():
             people[name].append(mass.sum(1))
     return Solution({name: np.array(series) for name, series in people.items()}, events)

@@ -4,6 +4,8 @@ A flow's rule maps (step, masses, people) to a dict. For each source it holds th
 that step, which broadcasts to (group, age). For the outside, `None`, it holds the people who arrive.
 """
 
+import functools
+
 import formulas
 import numpy as np
 from oracle_profiles import evaluated, means
@@ -12,6 +14,10 @@ from scipy.special import exprel
 
 def reads_age(rate):
     return isinstance(rate, dict) and rate["kind"] != "OverTime"
+
+
+def age_factor(rate):
+    return rate["of_age"] if rate["kind"] == "OverAgeAndTime" else rate
 
 
 def sources(flow):
@@ -43,8 +49,9 @@ def infectivities(flow):
 def weight(rate, mesh):
     """A rate per person as a function from the step to an array that broadcasts to (group, age)."""
     if reads_age(rate):
-        by_age = means(rate, mesh.ages)
-        return lambda step: by_age
+        by_age = means(age_factor(rate), mesh.ages)
+        course = weight(rate.get("of_time", 1.0), mesh)
+        return lambda step: by_age * course(step)
     by_step = mesh.in_time(rate)
     return lambda step: by_step[step][..., None]
 
@@ -67,9 +74,15 @@ def leaving(flow, model, mesh):
         return lambda step, masses, people: dict.fromkeys(sources(flow), mesh.width * rate(step))
     # Exits by age share 1 - exp(-hazard), which stays a chance however steep the hazard is.
     (source,) = sources(flow)
-    hazard = sum(mesh.width * means(rate, mesh.ages) for rate in exits_by_age(model, source))
-    chance = mesh.width * means(flow["rate"], mesh.ages) * exprel(-hazard)
-    return lambda step, masses, people: {source: chance}
+    exits = exits_by_age(model, source)
+    own, rates = weight(flow["rate"], mesh), [weight(rate, mesh) for rate in exits]
+
+    @functools.lru_cache(1)
+    def chance(step):
+        return mesh.width * own(step) * exprel(-mesh.width * sum(rate(step) for rate in rates))
+
+    timed = any("of_time" in rate for rate in exits)
+    return lambda step, masses, people: {source: chance(step if timed else 0)}
 
 
 def birth(flow, model, mesh):
@@ -88,15 +101,21 @@ def function(flow, model, mesh):
     return rule
 
 
+def as_matrices(rate, mesh):
+    """A rate in each step, of shape (step, infected group, infecting group)."""
+    if isinstance(rate, dict) and rate["kind"] == "Settings":
+        pairs = zip(rate["contacts"], rate["courses"], strict=True)
+        return sum(as_matrices(contacts, mesh) * as_matrices(course, mesh) for contacts, course in pairs)
+    if isinstance(rate, dict) and rate["kind"] == "Contacts":
+        infecting = np.divide(rate["infectivity"], rate["population"])
+        rate = np.reshape(rate["susceptibility"], (-1, 1)) * rate["matrix"] * infecting
+    by_step = mesh.in_time(rate)
+    return by_step.reshape(by_step.shape + (1,) * (3 - by_step.ndim))
+
+
 def transmission(flow, model, mesh):
-    """Forcing times β, of shape (step, infected group, infecting group)."""
-    beta = flow["transmission"]
-    if isinstance(beta, dict) and beta["kind"] == "Contacts":
-        infecting = np.divide(beta["infectivity"], beta["population"])
-        beta = np.reshape(beta["susceptibility"], (-1, 1)) * beta["matrix"] * infecting
-    beta, forcing = mesh.in_time(beta), mesh.in_time(model.get("forcing", 1.0))
-    beta, forcing = (each.reshape(each.shape + (1,) * (3 - each.ndim)) for each in (beta, forcing))
-    return beta * forcing
+    """Forcing times β."""
+    return as_matrices(flow["transmission"], mesh) * as_matrices(model.get("forcing", 1.0), mesh)
 
 
 def infectiousness(flow, model, mesh):
@@ -132,11 +151,21 @@ def infection(flow, model, mesh):
         infectious = psi(lagged(step, masses))
         if flow.get("frequency_dependent"):
             infectious = infectious / sum(people.values())
+        if "per" in flow:
+            infectious = infectious / sum(people[name] for name in flow["per"])
         force = (beta[step] * infectious).sum(-1) + importation[step]
         events = mesh.width * force * phi(people[source])
         return {source: per_person(events, people[source]) * susceptibility(step)}
 
     return rule
+
+
+def movement(flow, model, mesh):
+    """The chance of moving in each step, of shape (step, from group, to group)."""
+    groups = len(model["groups"])
+    rates = np.diag(1 / np.array(flow["widths"]), 1) if flow["kind"] == "Ageing" else flow["rates"]
+    by_step = mesh.in_time(rates)
+    return mesh.width * by_step.reshape(by_step.shape + (1,) * (3 - by_step.ndim)) * (1 - np.eye(groups))
 
 
 RULES = {"Transition": leaving, "Death": leaving, "Birth": birth, "Flow": function, "Infection": infection}

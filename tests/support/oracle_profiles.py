@@ -12,11 +12,14 @@ from scipy.interpolate import CubicSpline
 ALONG_THE_AXIS = ("breaks", "knots", "values")  # arguments whose last axis is not over groups
 
 
-def piecewise(x, breaks, values):
-    return values[np.searchsorted(breaks, x, side="right")]
+def piecewise(x, breaks, values, period=None):
+    return values[np.searchsorted(breaks, x if period is None else x % period, side="right") % len(values)]
 
 
-def spline(x, knots, values):
+def spline(x, knots, values, period=None):
+    if period is not None:
+        around = np.append(knots, knots[0] + period), np.log(np.append(values, values[0]))
+        return np.exp(CubicSpline(*around, bc_type="periodic")(x))
     logarithm = CubicSpline(knots, np.log(values), bc_type="natural")
     return np.exp(logarithm(np.clip(x, knots[0], knots[-1])))
 
@@ -58,6 +61,12 @@ def means(rate, edges):
     kind = rate["kind"]
     if kind == "List":
         return np.stack([means(entry, edges) for entry in rate["entries"]])
+    if kind in ("Sum", "Product"):
+        first, second = (means(each, edges) for each in rate["parts"])
+        return first + second if kind == "Sum" else first * second
+    if kind == "Table":
+        values = np.pad(np.divide(rate["counts"], np.diff(rate["edges"])), ((0, 0), (1, 1)))
+        return values[:, np.searchsorted(rate["edges"], middles)]
     if kind == "Function":
         return evaluated(rate, middles)
     if kind == "Partial":

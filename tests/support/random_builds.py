@@ -1,10 +1,12 @@
 """The jaxepi model and start that the plain data of a random model describe."""
 
 import functools
+import operator
 
 import formulas
 import jax.numpy as jnp
 import numpy as np
+from random_models import LABELS
 from random_rates import Nudged
 
 import jaxepi as je
@@ -51,6 +53,18 @@ def by_age(formula, max_age, parameters, **options):
     return je.ByAge(in_jax(formula), max_age, *parameters, **options)
 
 
+def operand(rate):
+    """A list has no arithmetic."""
+    return je.Transition("A", "B", rate).rate if isinstance(rate, list) else rate
+
+
+def table(edges, counts):
+    """With its columns in another order than the model's groups."""
+    groups = LABELS[: len(counts)][::-1]
+    columns = np.transpose(counts[::-1])
+    return je.Table(edges[:-1], edges[1:], columns, columns, groups)
+
+
 # The kinds that are not simply jaxepi's class of that name, called with the arguments.
 MAKERS = {
     "Flow": flow,
@@ -59,6 +73,11 @@ MAKERS = {
     "History": of_one_argument,
     "Response": of_one_argument,
     "List": lambda entries: entries,
+    "Sum": lambda parts: operator.add(*map(operand, parts)),
+    "Product": lambda parts: operator.mul(*map(operand, parts)),
+    "OverAgeAndTime": lambda of_age, of_time: operand(of_age) * of_time,
+    "Settings": lambda contacts, courses: sum(map(operator.mul, contacts, courses)),
+    "Table": table,
     "ByLabel": lambda people: people,
     "Initial": lambda compartments, **options: je.Initial(**options, **compartments),
 }

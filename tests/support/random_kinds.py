@@ -4,7 +4,7 @@ import numpy as np
 from oracle_flows import infectivities, reads_age, sources
 from random_rates import PROFILES, Nudged
 
-OPTIONS = ("frequency_dependent", "susceptible_response", "infectious_response", "allocation")
+OPTIONS = ("per", "frequency_dependent", "susceptible_response", "infectious_response", "allocation")
 
 
 def within(data):
@@ -20,7 +20,15 @@ def parts(data):
 
 
 def rates(model):
-    """Each rate, and whether a profile in it reads age."""
+    """Each rate, or factor of one, and whether a profile in it reads age."""
+    for rate, by_age in whole_rates(model):
+        if by_age and "of_time" in rate:
+            yield from ((rate["of_age"], True), (rate["of_time"], False))
+        else:
+            yield rate, by_age
+
+
+def whole_rates(model):
     for name in ("forcing", "importation"):
         yield model.get(name), False
     for flow in model["flows"].values():
@@ -28,8 +36,10 @@ def rates(model):
             yield flow["transmission"], False
             for weight in (flow.get("susceptibility"), *infectivities(flow).values()):
                 yield weight, reads_age(weight)
+        elif flow["kind"] in ("Transition", "Death"):
+            yield flow["rate"], reads_age(flow["rate"])
         else:
-            yield flow["rate"], flow["kind"] in ("Transition", "Death") and reads_age(flow["rate"])
+            yield next((flow[name] for name in ("rate", "rates", "doses") if name in flow), None), False
 
 
 def breaks(profile):
@@ -51,6 +61,12 @@ def profile_kinds(model):
             kind = profile["kind"]
             if kind == "List":
                 yield f"a list of profiles of {axis}"
+            if kind in ("Sum", "Product"):
+                yield f"{kind} of {axis} with a {'profile' if parts(profile['parts'][1]) else 'number'}"
+            if kind == "Table":
+                yield "a table"
+            if kind in ("Piecewise", "Spline") and "period" in profile:
+                yield f"{kind} that repeats"
             if kind in PROFILES:
                 yield f"{kind} of {axis}"
                 yield f"{kind} {'per group' if is_per_group(profile) else 'shared'}"
@@ -90,7 +106,7 @@ def infection_kinds(flow):
     weights = [("infectivity", each) for each in infectivities(flow).values()]
     for role, weight in (*weights, ("susceptibility", flow.get("susceptibility"))):
         if isinstance(weight, dict):
-            yield f"{role} of {'age' if reads_age(weight) else 'time'}"
+            yield f"{role} of {'age' if reads_age(weight) else 'time'}{' and time' * ('of_time' in weight)}"
 
 
 def flow_kinds(model):
@@ -103,6 +119,20 @@ def flow_kinds(model):
         yield flow["kind"]
         if flow["kind"] == "Infection":
             yield from infection_kinds(flow)
+        if flow["kind"] == "Transition" and reads_age(flow["rate"]) and "of_time" in flow["rate"]:
+            yield "an exit by age and time"
+        if flow["kind"] == "Pulse":
+            yield (
+                "seeding"
+                if flow["source"] is None
+                else f"Pulse of {'a share' if 'share' in flow else 'people'}"
+            )
+        if flow["kind"] == "Move":
+            yield "Move in time" if isinstance(flow["rates"], dict) else "Move at constant rates"
+        if flow["kind"] in ("Move", "Ageing") and "continued_from" in model:
+            yield "movement in a continued run"
+        if flow["kind"] in ("Move", "Ageing") and model["start"]["kind"] != "Initial":
+            yield "movement at an equilibrium"
         if flow["kind"] == "Death":
             yield "Death of several" if len(sources(flow)) > 1 else "Death of one"
         if flow["kind"] == "Flow":
@@ -116,6 +146,8 @@ def start_kinds(model):
     yield start["kind"]
     for amount in start.get("compartments", {}).values():
         yield amount["kind"] if isinstance(amount, dict) else "numbers"
+    if isinstance(start.get("population"), dict):
+        yield "two populations"
     if "history" in start:
         yield "history as a function" if isinstance(start["history"], dict) else "history as numbers"
     if "continued_from" in model:
@@ -143,5 +175,16 @@ EVERY_KIND = {
     *("Flow mass_action", "Flow gathering", "Flow limited", "Flow campaign", "Flow arrivals"),
     *("Flow that reads breaks from a field", "Flow that reads breaks from a closure"),
     *("numbers", "ByLabel", "Fraction", "ByAge", "history as numbers", "history as a function"),
-    *("equilibrium", "AtEquilibrium", "a continued run"),
+    *("equilibrium", "AtEquilibrium", "a continued run", "two populations"),
+    *("Move at constant rates", "Move in time", "Ageing"),
+    *("movement in a continued run", "movement at an equilibrium"),
+    *("Transfer", "a table", "Pulse of a share", "Pulse of people", "seeding", "transmission by Settings"),
+    *(
+        f"{kind} of {axis} with a {other}"
+        for kind in ("Sum", "Product")
+        for axis in ("age", "time")
+        for other in ("number", "profile")
+    ),
+    *("Piecewise that repeats", "Spline that repeats", "an exit by age and time"),
+    *("infectivity of age and time", "susceptibility of age and time"),
 }

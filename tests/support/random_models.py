@@ -37,7 +37,9 @@ class Draft(Dice):
 
     def rate(self, level):
         """A rate per person: numbers, a profile of age or a profile of time."""
-        form = self.pick("numbers", "numbers", "wait", "wait", "age", "time")
+        form = self.pick("numbers", "numbers", "wait", "wait", "age", "time", "both")
+        if form == "both":
+            return self.over_age_and_time(level, self.pick(WAITS, SHAPES))
         if form == "numbers":
             return self.number(level)
         if form == "time":
@@ -47,7 +49,7 @@ class Draft(Dice):
 
     def weight(self, level):
         """An infectivity or a susceptibility."""
-        return self.pick(self.number, self.of_age, self.over_time)(level)
+        return self.pick(self.number, self.of_age, self.over_time, self.over_age_and_time)(level)
 
     def in_time(self, level):
         return self.pick(self.number, self.of_time)(level)
@@ -71,17 +73,26 @@ class Draft(Dice):
         return np.divide(self.contacts(level), self.population).tolist()
 
 
+def contacts_of(draft, level):
+    shares = {"susceptibility": draft.number(0.1), "infectivity": draft.number(1.0)}
+    return part("Contacts", matrix=draft.contacts(10 * level), population=draft.population, **shares)
+
+
 def transmission(draft, level):
     """The arguments of an `Infection` that make one case infect `level` people per unit of time."""
-    form = draft.pick("matrix", "number", "contacts", "frequency", "time")
+    form = draft.pick("matrix", "number", "contacts", "settings", "frequency", "per", "time")
     if form == "frequency" and not draft.vectors:
         return {"transmission": draft.contacts(level), "frequency_dependent": True}
+    if form == "per":
+        return {"transmission": draft.contacts(level), "per": draft.pick(["S", "I", "R"], draft.hosts())}
+    if form == "settings":
+        contacts = [contacts_of(draft, share * level) for share in (0.6, 0.4)]
+        courses = [draft.pick(1.0, draft.number(1.0)), draft.pick(draft.of_time, draft.over_time)(1.0)]
+        return {"transmission": part("Settings", contacts=contacts, courses=courses)}
     if form == "number":
         return {"transmission": level / sum(draft.population)}
     if form == "contacts":
-        shares = {"susceptibility": draft.number(0.1), "infectivity": draft.number(1.0)}
-        contacts = part("Contacts", matrix=draft.contacts(10 * level), population=draft.population, **shares)
-        return {"transmission": contacts}
+        return {"transmission": contacts_of(draft, level)}
     if form == "time":
         profile = PROFILES[draft.pick(*SHAPES)](draft, draft.per_pair(level), TIMES, (draft.groups,) * 2)
         return {"transmission": part("OverTime", profile=profile)}
@@ -166,11 +177,24 @@ def immunity(draft):
         draft.flows["reinfection"] = infection(draft, "R", draft.entry, draft.contact_rate / 5)
 
 
+def instants(draft):
+    """For a pulse: on outputs and breaks, or beside them; and at or before the start, or at the end."""
+    chosen = draft.generator.choice([0.0, 3.0, 5.0, *TIMES, 30.0], draft.pick(1, 2, 3), replace=False)
+    return sorted(chosen.tolist())
+
+
 def vaccination(draft):
-    if not draft.chance(0.35):
+    if not draft.chance(0.55):
         return
-    form = draft.pick("rate", "doses", "campaign")
-    if form == "rate":
+    form = draft.pick("rate", "doses", "campaign", *(() if draft.settled else ("transfer", "pulse") * 2))
+    if form == "transfer":
+        level = draft.pick(0.005, 0.03) * min(draft.population)  # the greater tends to outrun S
+        doses = draft.pick(draft.number, draft.of_time, draft.table)(level)
+        draft.flows["vaccination"] = part("Transfer", source="S", target="V", doses=doses)
+    elif form == "pulse":
+        amount = draft.pick({"share": draft.number(0.2)}, {"people": draft.number(min(draft.population) / 4)})
+        draft.flows["vaccination"] = part("Pulse", source="S", target="V", at=instants(draft), **amount)
+    elif form == "rate":
         rate = draft.pick(draft.number, draft.over_time)(0.02)
         draft.flows["vaccination"] = part("Transition", source="S", target="V", rate=rate)
     elif form == "doses":
@@ -196,6 +220,28 @@ def travel(draft):
         draft.flow("arrival", None, draft.entry, "arrivals", draft.of_time(min(draft.population) / 2000))
 
 
+def seeding(draft):
+    # A jump in infectiousness is of first order along a delay.
+    abrupt = draft.entry == "I" and any("delay" in flow for flow in draft.infections())
+    if not abrupt and draft.chance(0.15):
+        people = draft.number(min(draft.population) / 500)
+        draft.flows["seeding"] = part(
+            "Pulse", source=None, target=draft.entry, at=instants(draft), people=people
+        )
+
+
+def movement(draft):
+    if draft.groups > 1 and draft.chance(0.35):
+        level = draft.times(draft.pick(0.02, 0.15), 0.2, 1.5, (draft.groups,) * 2)
+        course = PROFILES[draft.pick(*SHAPES)](draft, level, TIMES, (draft.groups,) * 2)
+        rates = draft.pick(level, level, level[0][1], part("OverTime", profile=course))
+        who = [name for name in draft.hosts() if name != "I" or draft.chance(0.7)]
+        draft.flows["moving"] = part("Move", compartments=who, rates=rates)
+    if draft.groups > 1 and draft.chance(0.25):
+        widths = draft.between(10, 60, (draft.groups - 1,))
+        draft.flows["ageing"] = part("Ageing", compartments=draft.hosts(), widths=widths)
+
+
 def demography(draft):
     if not (draft.settled or draft.chance(0.35)):
         return
@@ -218,7 +264,7 @@ def outside(draft):
             draft.options["importation"] = importation
 
 
-FEATURES = (course, spread, immunity, vaccination, treatment, travel, demography, outside)
+FEATURES = (course, spread, immunity, vaccination, treatment, travel, seeding, movement, demography, outside)
 
 
 def amount(draft, share):
@@ -260,7 +306,10 @@ def start(draft):
     named = {name: share for name, share in shares.items() if name in draft.hosts() and draft.chance(0.5)}
     compartments = {name: amount(draft, share) for name, share in ({"I": seed} | named).items()}
     given = {}
-    if draft.vectors:
+    if draft.vectors and draft.chance(0.5):
+        given["population"] = {"S": draft.population, "Sv": draft.population}
+        compartments["Iv"] = draft.number(seed * min(draft.population))
+    elif draft.vectors:
         compartments |= {"S": draft.population, "Sv": draft.population}
     else:
         given["population"] = draft.population

@@ -73,7 +73,26 @@ class Dice:
             if self.chance(0.3):
                 entries[-1] = level
             return part("List", entries=entries)
+        if self.chance(0.2):
+            return self.combined(level, axis, kinds)
         return PROFILES[self.pick(*kinds)](self, level, axis, self.shape())
+
+    def combined(self, level, axis, kinds):
+        """A profile times or plus a number or another profile."""
+        adding = self.chance(0.4)
+        first = PROFILES[self.pick(*kinds)](self, 0.7 * level if adding else level, axis, self.shape())
+        other = 0.3 * level if adding else 1.0
+        second = PROFILES[self.pick(*SHAPES)](self, other, axis, self.shape())
+        return part("Sum" if adding else "Product", parts=[first, self.pick(second, self.number(other))])
+
+    def table(self, level):
+        """Counts by group at about `level` per unit of time."""
+        edges = [2.5, *sorted(self.generator.choice(TIMES, 3, replace=False).tolist()), 25.0]
+        counts = self.times(np.reshape(level, (-1, 1)) * np.diff(edges), 0.3, 1.7, (self.groups, 4))
+        return part("Table", edges=edges, counts=counts)
+
+    def over_age_and_time(self, level, kinds=SHAPES):
+        return part("OverAgeAndTime", of_age=self.of_age(level, kinds), of_time=self.over_time(1.0))
 
     def of_age(self, level, kinds=SHAPES):
         return self.profile(level, AGES, kinds)
@@ -106,7 +125,18 @@ def partial(dice, level, axis, shape):
     return part("Partial", rate=rate, fraction=dice.between(0.5, 0.95, shape))
 
 
+def repeating(dice, kind, level, shape):
+    period = dice.pick(2.5, 7.0, 12.0)
+    points = [0.5, *sorted(dice.generator.choice([1.0, 1.5, 2.0], dice.pick(1, 2), replace=False).tolist())]
+    count = len(points) + (kind == "Piecewise" and dice.chance(0.5))
+    points = (np.array(points) * (period // 2.5)).tolist()
+    values = dice.times(np.asarray(level)[..., None], 0.7, 1.4, (*shape, count))
+    return part(kind, **{"breaks" if kind == "Piecewise" else "knots": points}, values=values, period=period)
+
+
 def piecewise(dice, level, axis, shape):
+    if axis is TIMES and dice.chance(0.25):
+        return repeating(dice, "Piecewise", level, shape)
     if dice.nudges and dice.chance(0.3):
         twice = dice.pick(*axis)
         breaks = [twice, Nudged(twice, dice.pick(1e-12, 1e-10, 1e-8))]
@@ -120,6 +150,8 @@ def piecewise(dice, level, axis, shape):
 
 
 def spline(dice, level, axis, shape):
+    if axis is TIMES and dice.chance(0.25):
+        return repeating(dice, "Spline", level, shape)
     count = dice.pick(2, 3, 4)
     values = dice.times(np.asarray(level)[..., None], 0.7, 1.4, (*shape, count))
     return part("Spline", knots=dice.breaks(axis, count, dice.pick((), shape)), values=values)

@@ -73,7 +73,7 @@ class Moment(abc.ABC):
 
     @abc.abstractmethod
     def now(self, rate: ResolvedRate | None) -> Array:
-        """A rate's present value. It is 1 for none, and for a profile of age, which is in `people`."""
+        """A rate's present value, without any factor of age, which is in `people`. It is 1 for none."""
 
     @abc.abstractmethod
     def people(self, compartment: str, role: Role = PEOPLE) -> Float[Array, " group"]:
@@ -125,7 +125,7 @@ class AbstractFlow(AbstractWritten):
 
     @property
     def hazard(self) -> ResolvedRate | None:
-        """The rate per person, if that depends on nothing but age or time."""
+        """The rate per person, if that depends on nothing but age and time."""
         return None
 
     @property
@@ -165,6 +165,10 @@ class AbstractFlow(AbstractWritten):
 
     def route(self) -> str:
         return f"{', '.join(self.sources)} → {self.destination or ''}".strip()
+
+    def leaving_role(self, name: str) -> Role:
+        """That of the profile of age, if it has one, by which it weighs those who leave."""
+        return name, "susceptibility" if self.hazard is None else "rate"
 
     def weight(self, compartment: str, part: str) -> ResolvedRate | None:
         found = (each.rate for each in self.weights() if (each.compartment, each.part) == (compartment, part))

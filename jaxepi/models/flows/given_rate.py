@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from ...arrays import Check, is_zero
 from ...errors import InputError
-from ...profiles.base import AbstractProfile
-from ...profiles.rates import Rate, ResolvedRate, as_rate, in_time
+from ...profiles.rates import Rate, ResolvedRate, age_part, as_rate, in_time, rate_shape
+from ...profiles.tabulated import tables_in
 from .base import AbstractFlow, Argument, Flux, Moment, Structure, Weight
 
 
@@ -50,7 +50,8 @@ class AbstractPerPerson(AbstractGivenRate):
 class Transition(AbstractPerPerson):
     """Each person in `source` moves to age 0 of `target` at `rate`, per unit of time.
 
-    `rate` is a number, one per group, a profile of the time spent in `source`, or `OverTime`.
+    `rate` is a number, one per group, a profile of the time spent in `source`, `OverTime`, or a product of
+    those two.
     """
 
     source: str = eqx.field(static=True)
@@ -79,12 +80,15 @@ class Death(AbstractPerPerson):
 
     def checks(self, name: str, network: Structure) -> Iterator[Check]:
         yield from super().checks(name, network)
-        if len(self.source) > 1 and isinstance(self.rate, AbstractProfile):
+        if len(self.source) > 1 and age_part(self.rate) is not None:
             raise ageless_mortality(network.name_of(self.rate, f"the rate of {name}"))
 
 
 class Birth(AbstractGivenRate):
-    """`rate` people per unit of time enter `target`: a number, one per group, or a profile of time."""
+    """`rate` people per unit of time enter `target`.
+
+    It is a number, one per group, a profile of time or a `Table`.
+    """
 
     target: str = eqx.field(static=True)
     rate: ResolvedRate
@@ -99,6 +103,20 @@ class Birth(AbstractGivenRate):
 
     def flux(self, name: str, moment: Moment, source: str | None) -> Flux:
         return Flux(moment.now(self.rate) * jnp.ones(moment.network.columns(self.target)))
+
+    def checks(self, name: str, network: Structure) -> Iterator[Check]:
+        title = network.name_of(self.rate, f"the rate of {name}")
+        require_groups_in_table(self.rate, title, network.labels[self.target])
+        yield from super().checks(name, network)
+
+
+def require_groups_in_table(people: ResolvedRate, name: str, groups: tuple[str, ...]) -> None:
+    """A table of people without groups holds totals, which each group must not get in full."""
+    if len(groups) > 1 and not rate_shape(people) and tables_in(people):
+        raise InputError(
+            f"{name} is a table without groups, but the model has {len(groups)}; read it by group, or share "
+            "it out with OverTime(table) * shares"
+        )
 
 
 def ageless_mortality(name: str) -> InputError:

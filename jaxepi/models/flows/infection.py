@@ -1,5 +1,7 @@
 """Infection, and the force of infection."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import equinox as eqx
@@ -10,9 +12,8 @@ from jaxtyping import Array, Float
 from ...arrays import NON_NEGATIVE, SUMS_TO_ONE, Check, divide
 from ...errors import InputError, unknown
 from ...parameters import as_value
-from ...profiles.base import AbstractProfile
-from ...profiles.rates import OverTime, Rate, ResolvedRate, as_rate, constant_part, rate_shape
-from ..contacts import Contacts
+from ...profiles.rates import OverTime, Rate, ResolvedRate, age_part, as_rate, constant_part, rate_shape
+from ..contacts import AbstractContacts, Contacts
 from ..kinds import GivenValue
 from ..responses import Saturating
 from .base import AbstractFlow, Argument, Flux, Moment, Structure, Weight
@@ -31,8 +32,8 @@ class Infection(AbstractFlow):
     Args:
         by: the infectious compartment, several, or a mapping from each to its infectivity.
         transmission: β, per person and unit of time: a matrix (infected group, infecting group), one
-            number for every entry, `Contacts`, or `OverTime` of a number or a matrix.
-        susceptibility: s, a number, one per group, a profile of age in `source`, or `OverTime`.
+            number for every entry, `Contacts` or a sum of them, or `OverTime` of a number or a matrix.
+        susceptibility: s, a number, one per group, a profile of age in `source`, `OverTime`, or both.
         infectivity: f, likewise for `by`.
         allocation: of shape (source group, target group) with rows that sum to 1. By default people
             keep their group.
@@ -41,12 +42,14 @@ class Infection(AbstractFlow):
             over groups, such as `Saturating`.
         frequency_dependent: divide each I_j by the current population of its group, or by the whole
             population if the compartments differ in their groups.
+        per: divide each I_j by the people of group j in these compartments; or by all their people, if
+            they do not have as many groups as `by`.
     """
 
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
     by: tuple[str, ...] = eqx.field(static=True)
-    transmission: ResolvedRate | Contacts
+    transmission: ResolvedRate | AbstractContacts
     susceptibility: ResolvedRate | None
     infectivity: tuple[ResolvedRate | None, ...]  # one for each of `by`
     allocation: Array | None
@@ -54,13 +57,14 @@ class Infection(AbstractFlow):
     susceptible_response: Response | None
     infectious_response: Response | None
     frequency_dependent: bool = eqx.field(static=True)
+    per: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
         source: str,
         target: str,
         by: str | Sequence[str] | Mapping[str, Rate],
-        transmission: GivenValue | Contacts | OverTime,
+        transmission: GivenValue | AbstractContacts | OverTime,
         *,
         susceptibility: Rate | None = None,
         infectivity: Rate | None = None,
@@ -69,7 +73,13 @@ class Infection(AbstractFlow):
         susceptible_response: Response | None = None,
         infectious_response: Response | None = None,
         frequency_dependent: bool = False,
+        per: str | Sequence[str] | None = None,
     ) -> None:
+        self.per = None if per is None else (per,) if isinstance(per, str) else tuple(per)
+        if self.per is not None and (not self.per or len(set(self.per)) < len(self.per)):
+            raise InputError(f"per= names one compartment or several, each once, got {per!r}")
+        if self.per and frequency_dependent:
+            raise InputError("give Infection either per= or frequency_dependent=True, which is per everybody")
         if isinstance(by, Mapping) and infectivity is not None:
             raise InputError("give the infectivity of Infection either in `by` or as `infectivity`")
         if not isinstance(by, Mapping):
@@ -80,7 +90,7 @@ class Infection(AbstractFlow):
         self.target = target
         self.by = tuple(by)
         self.infectivity = tuple(None if f is None else as_rate(f, "infectivity") for f in by.values())
-        if isinstance(transmission, Contacts):
+        if isinstance(transmission, AbstractContacts):
             self.transmission = transmission
         else:
             self.transmission = as_rate(transmission, "transmission")
@@ -96,18 +106,39 @@ class Infection(AbstractFlow):
         return self.allocation
 
     @property
-    def beta(self) -> ResolvedRate:
-        """Not public: β, whether or not it was given as `Contacts`."""
-        if isinstance(self.transmission, Contacts):
-            return self.transmission.transmission
-        return self.transmission
+    def per_head(self) -> bool:
+        """Not public: whether the infectious people are divided by a population."""
+        return self.frequency_dependent or self.per is not None
+
+    @property
+    def beta(self) -> Array | None:
+        """Not public: β, however it was given; `None` if it varies in time."""
+        if any(isinstance(factor, OverTime) for _, factors in self._terms() for factor in factors):
+            return None
+        first, *others = self._constant_terms()
+        return sum(others, first)
+
+    def _terms(self) -> Sequence[tuple[Contacts | None, tuple[ResolvedRate, ...]]]:
+        """β as a sum of products."""
+        if isinstance(self.transmission, AbstractContacts):
+            return self.transmission.settings()
+        return [(None, (self.transmission,))]
+
+    def _constant_terms(self) -> list[Array]:
+        found = []
+        for contacts, factors in self._terms():
+            parts = [_by_row(constant_part(factor)) for factor in factors]
+            found.append(
+                functools.reduce(operator.mul, [contacts.transmission, *parts] if contacts else parts)
+            )
+        return found
 
     def weights(self) -> list[Weight]:
         infectious = [Weight(c, "infectivity", f) for c, f in zip(self.by, self.infectivity, strict=True)]
         return [Weight(self.source, "susceptibility", self.susceptibility), *infectious]
 
     def reads_everybody(self) -> bool:
-        return self.frequency_dependent
+        return self.per_head
 
     def arguments(self) -> list[Argument]:
         return [
@@ -119,11 +150,12 @@ class Infection(AbstractFlow):
         ]
 
     def route(self) -> str:
-        return f"{super().route()} by {', '.join(self.by)}"
+        divisor = "everybody" if self.frequency_dependent else " + ".join(self.per or ())
+        return f"{super().route()} by {', '.join(self.by)}{f', per {divisor}' if divisor else ''}"
 
-    def constants(self, network: Structure) -> Array:
-        """β times the forcing, without whichever of them varies in time."""
-        return constant_part(self.beta) * _by_row(constant_part(network.forcing))
+    def constants(self, network: Structure) -> list[Array]:
+        """Each term of β times the forcing, without the factors that vary in time."""
+        return [term * _by_row(constant_part(network.forcing)) for term in self._constant_terms()]
 
     def flux(self, name: str, moment: Moment, source: str | None) -> Flux:
         exposed = moment.people(self.source, (name, "susceptibility"))
@@ -180,17 +212,25 @@ class Infection(AbstractFlow):
         return self._per_head(infectious, moment)
 
     def _per_head(self, values: Array, moment: Moment) -> Array:
-        if not self.frequency_dependent:
+        if not self.per_head:
             return values
-        totals = moment.everybody().values()
-        same_groups = len(set(moment.network.labels.values())) == 1
+        network = moment.network
+        totals = [moment.people(compartment) for compartment in self.per or network.labels]
+        if self.per:
+            same_groups = {network.columns(each) for each in self.per} == {network.columns(self.by[0])}
+        else:
+            same_groups = len(set(network.labels.values())) == 1
         return divide(values, sum(totals) if same_groups else sum(map(jnp.sum, totals)))
 
     def _transmission(self, name: str, moment: Moment) -> tuple[Array, Array]:
         """β times the forcing, as a matrix and a factor on each of its rows."""
-        matrix = moment.constants(name)
-        if isinstance(self.transmission, OverTime):
-            matrix = matrix * moment.now(self.transmission)
+        terms = []
+        for matrix, (_, factors) in zip(moment.constants(name), self._terms(), strict=True):
+            for factor in factors:
+                if isinstance(factor, OverTime):
+                    matrix = matrix * _by_row(moment.now(factor))
+            terms.append(matrix)
+        matrix = sum(terms[1:], terms[0])
         if not isinstance(moment.network.forcing, OverTime):
             return matrix, moment.now(None)
         forcing = moment.now(moment.network.forcing)
@@ -206,6 +246,13 @@ class Infection(AbstractFlow):
                     f"{name}: {unknown('compartment', compartment, network.labels, network.title)}"
                 )
             network.require_same_groups(name, self.by[0], compartment)
+        for compartment in self.per or ():
+            if compartment not in network.labels:
+                raise InputError(
+                    f"per= of {name}: {unknown('compartment', compartment, network.labels, network.title)}"
+                )
+            if network.columns(compartment) == network.columns(self.by[0]):
+                network.require_same_groups(name, self.by[0], compartment)
         rows = network.columns(self.source)
         columns = network.columns(self.by[0])
         matrix = (rows, columns)
@@ -243,15 +290,23 @@ class Infection(AbstractFlow):
     def _transmission_checks(self, name: str, network: Structure, matrix: tuple[int, int]) -> Iterator[Check]:
         value = self.transmission
         title = network.name_of(value, f"the transmission of {name}")
-        if isinstance(value, AbstractProfile):
+        if age_part(value) is not None:
             raise InputError(
                 f"{title} cannot be a profile of age; use forcing= or OverTime for time, and the "
                 "infectivity or susceptibility of an Infection for age"
             )
-        if not isinstance(value, Contacts):
+        if not isinstance(value, AbstractContacts):
             shapes = [matrix, (1,)] if matrix == (1, 1) else [matrix]
             yield from network.rate_checks(value, title, *shapes)
             return
+        for contacts, factors in value.settings():
+            yield from self._contacts_checks(contacts, title, network, matrix)
+            for factor in factors:
+                yield from network.rate_checks(factor, f"a factor of {title}", matrix[:1], matrix)
+
+    def _contacts_checks(
+        self, value: Contacts, title: str, network: Structure, matrix: tuple[int, int]
+    ) -> Iterator[Check]:
         groups = network.labels[self.source]
         if transmission_shape(value) != matrix:
             raise InputError(
@@ -271,8 +326,10 @@ class Infection(AbstractFlow):
         yield from value.checks(title)
 
 
-def transmission_shape(value: ResolvedRate | Contacts) -> tuple[int, ...]:
-    return (value.matrix.shape or (1, 1)) if isinstance(value, Contacts) else rate_shape(value)
+def transmission_shape(value: ResolvedRate | AbstractContacts) -> tuple[int, ...]:
+    if isinstance(value, AbstractContacts):
+        return value.settings()[0].contacts.matrix.shape or (1, 1)
+    return rate_shape(value)
 
 
 def _by_row(value: Array) -> Array:

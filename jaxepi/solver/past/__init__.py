@@ -1,0 +1,1 @@
+"""What happened in a run, from which follow its ages and the start of the next."""
