@@ -7,6 +7,7 @@ matrix is convex and rising in the logarithms, so the secant method finds where 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -47,8 +48,9 @@ _CELL_GROWTH = 1.4
 _AGREED = 1e-4  # between two levels; the finer is then several times as close
 _DOUBTFUL = 1e-3
 _LONGEST_MOVE = 1.5  # of the secant method, in the logarithm
+_FIRST_MOVE = 0.005
 _MOST_MOVES = 40
-_SQUARINGS = 30
+_SQUARINGS = 32
 _SAMPLES = 512  # of a period
 _RESIZED = 0.01  # a change of a population, or of a rate between periods, that is worth a word
 _NEWTON_STEPS = 8  # towards the cycle without infection
@@ -149,7 +151,7 @@ class _Cycle:
                 after, change = jax.linearize(lambda x: jump(system, pulses, x).state, x + trace)
                 x = jnp.where(self.healthy, after, x)
                 cases = None if cases is None else jax.vmap(change)(cases) * self.infected
-            return jax.lax.scan(step, (x, cases, logarithm), table)[0], None
+            return jax.lax.scan(step, (x, cases, logarithm), table, problem.plan.resolution.steps)[0], None
 
         along = (jnp.asarray(problem.schedule.kinds), problem.table, self.pulses)
         return jax.lax.scan(segment, (start, cases, jnp.zeros(())), along)[0]
@@ -204,9 +206,11 @@ def _dominant(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
 
 
 class _Secant(NamedTuple):
-    place: Array  # the logarithm of the factor on transmission that is tried next
-    last: Array
-    value: Array  # at `last`
+    """Places are logarithms of the factor on transmission."""
+
+    place: Array  # to try next
+    last: Array  # the latest at which infection grows; NaN before there is one
+    value: Array  # the logarithm of the radius there
     power: Array
     moves: Array
 
@@ -228,26 +232,34 @@ def _threshold(
         return cycle.gathered(after, cycle.infected), logarithm
 
     monodromy = with_closure_held(lambda place: onward(jnp.eye(count), place), guess)
-    near = float(np.finfo(float_type()).eps) ** 0.45
+    eps = float(np.finfo(float_type()).eps)
+    # People who stay infected for ever and infect nobody make the radius 1 all the way below the root. So it
+    # is approached from above, where convexity keeps the secant, and only to within `aim`.
+    aim = eps**0.45
 
     def move(now: _Secant) -> _Secant:
         matrix, logarithm = monodromy(now.place)
         value, power = _dominant(matrix)
         value = value + logarithm
+        known = jnp.isfinite(now.last)
         slope = divide(value - now.value, now.place - now.last)
-        step = jnp.where(slope > 0, -divide(value, slope), -jnp.sign(value) * _LONGEST_MOVE)
-        step = jnp.where(
-            now.moves == 0, -0.05 * jnp.sign(value), jnp.clip(step, -_LONGEST_MOVE, _LONGEST_MOVE)
+        step = jnp.clip(
+            jnp.where(slope > 0, divide(aim - value, slope), -np.inf), -_LONGEST_MOVE, _LONGEST_MOVE
         )
-        return _Secant(now.place + step, now.place, value, power, now.moves + 1)
+        above = _Secant(
+            now.place + jnp.where(known, step, _FIRST_MOVE), now.place, value, power, now.moves + 1
+        )
+        upward = jnp.minimum(_FIRST_MOVE * 8.0**now.moves, _LONGEST_MOVE)
+        place = jnp.where(known, (now.place + now.last) / 2, now.place + upward)
+        below = now._replace(place=place, moves=now.moves + 1)
+        return jax.tree.map(functools.partial(jnp.where, value < aim / 2), below, above)
 
     def unsettled(now: _Secant) -> Array:
-        return (now.moves == 0) | ((abs(now.place - now.last) > near) & (now.moves < _MOST_MOVES))
+        return ~(abs(now.place - now.last) <= aim) & (now.moves < _MOST_MOVES) & jnp.isfinite(now.value)
 
-    first = -jnp.log(jax.lax.stop_gradient(guess))
-    found = jax.lax.while_loop(
-        unsettled, move, _Secant(first, first, 0 * first, jnp.eye(count), jnp.array(0))
-    )
+    first = _FIRST_MOVE - jnp.log(jax.lax.stop_gradient(guess))
+    begin = _Secant(first, first * np.nan, 0 * first, jnp.eye(count), jnp.array(0))
+    found = jax.lax.while_loop(unsettled, move, begin)
 
     # The power is the product of the two dominant vectors. With them, one more period gives the derivatives.
     row, column = jnp.unravel_index(jnp.argmax(abs(found.power)), found.power.shape)
@@ -256,10 +268,11 @@ def _threshold(
         after, logarithm = onward(found.power[row][None], place)
         return logarithm + jnp.log(abs(product(after[0], found.power[:, column])))
 
-    value, slope = jax.jvp(growth, (found.place,), (jnp.ones_like(first),))
-    place = found.place - divide(value - jax.lax.stop_gradient(value), jax.lax.stop_gradient(slope))
-    # Where no factor moves the radius to 1, infection never spreads, or never ends.
-    stuck = jnp.where(found.value < 0, 0, np.inf)
+    value, slope = jax.jvp(growth, (found.last,), (jnp.ones_like(first),))
+    value = found.value + (value - jax.lax.stop_gradient(value))
+    place = found.last - divide(value, jax.lax.stop_gradient(slope))
+    # Where no factor moves the radius to 1, infection never ends, or never spreads.
+    stuck = jnp.where(jnp.isfinite(found.last), np.inf, 0)
     result = jnp.where(found.moves < _MOST_MOVES, jnp.exp(-place), stuck)
     system = cycle.problem.system
     result = result * jnp.where(cycle.problem.valid & jnp.isfinite(found.value), 1, np.nan)
@@ -367,8 +380,8 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
             break
     if not np.isfinite(error) or missed > _DOUBTFUL:
         raise InputError(
-            f"no periodic R0 of {network.title} was found: a rate may be negative at some time, or the people "
-            "without infection may follow no cycle"
+            f"no periodic R0 of {network.title} was found: a rate may be negative at some time, or the "
+            "people without infection may follow no cycle"
         )
     _warn_if_resized(inputs, state, people)
     if error > _AGREED:

@@ -16,6 +16,7 @@ from ..arrays import divide
 from ..models.flows.base import PEOPLE, Role
 from ..models.network import Network
 from ..models.roles import moves, reached
+from ..models.roles import populations as populations_of
 from .continuation import Continuation, continue_to_steady_state
 from .kinetics import ENTERING, Kinetics, State, by_group, hazard_of
 from .mixing import Passage, after, in_any_group
@@ -299,8 +300,20 @@ def _by_continuation(kinetics: Kinetics, populations: Populations, flows: list[s
 
 def has_births(network: Network) -> bool:
     """False if nobody is ever born, as far as values that are not traced can tell."""
-    others = [*network.pulses(), *network.movements()]
-    return any(not (flow.sources or flow.idle or name in others) for name, flow in network.flows.items())
+    return bool(_born_into(network))
+
+
+def _born_into(network: Network) -> set[str | None]:
+    flows = [flow for name, flow in network.flows.items() if name not in network.pulses()]
+    return {flow.destination for flow in flows if not (flow.sources or flow.idle)} - {None}
+
+
+def births_size_everybody(network: Network) -> bool:
+    """Whether there are births into each population that can be infected."""
+    born = _born_into(network)
+    exposed = [flow.source for flow in network.infections().values()]
+    own = [each for each in populations_of(network) if not set(each).isdisjoint(exposed)]
+    return bool(born) and all(born & set(each) for each in own)
 
 
 def with_infection(equations: SteadyEquations, free: State) -> tuple[Continuation, Array]:

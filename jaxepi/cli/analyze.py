@@ -10,8 +10,9 @@ import pandas as pd
 from ..analysis.components import Components, components
 from ..analysis.equilibrium import Equilibrium, disease_free_state, equilibrium
 from ..analysis.reproduction import growth_rate
+from ..analysis.reproduction import r0 as basic_r
 from ..analysis.sensitivity import critical_value, elasticities
-from ..analysis.steady_equations import has_births
+from ..analysis.steady_equations import births_size_everybody
 from ..data.export import write_csv
 from ..errors import InputError, JaxepiError, one_line
 from ..free.lookup import find
@@ -37,6 +38,7 @@ class Analysis(NamedTuple):
 
     title: str
     r0: float
+    periodic_r0: float | None
     components: Components
     critical_values: dict[str, np.ndarray | None]
     growth_rate: float | None
@@ -67,6 +69,7 @@ def _analyse(study: Study) -> Analysis:
     model = study.model
     arguments = _arguments(study)
     names = study_settings(study).analyze.critical_values
+    period = study_settings(study).analyze.period
     notes = []
 
     def attempt(title: str, fn: Callable[[], Result]) -> Result | None:
@@ -99,9 +102,12 @@ def _analyse(study: Study) -> Analysis:
         notes.insert(
             0, f"Rates that vary in time are frozen at {arguments['at']}; at under [analyze] sets when."
         )
+    if network_of(model).pulses():
+        notes.append("Pulses are left out of all but the periodic R0, which period under [analyze] asks for.")
     return Analysis(
         title=study.title,
         r0=r0,
+        periodic_r0=None if period is None else float(basic_r(model, period=period, **arguments)),
         components=parts,
         critical_values=critical,
         growth_rate=growth,
@@ -118,7 +124,7 @@ def _arguments(study: Study) -> Arguments:
     settings = study_settings(study).analyze
     network = network_of(study.model)
     population = settings.population
-    if population is None and not has_births(network):
+    if population is None and not births_size_everybody(network):
         population = study.start
         if population is None and study.model.default_population() is None:
             raise InputError(
@@ -156,6 +162,7 @@ def _as_json(analysis: Analysis) -> dict[str, object]:
         "format": 1,
         "title": analysis.title,
         "r0": analysis.r0,
+        "periodic_r0": analysis.periodic_r0,
         "growth_rate": analysis.growth_rate,
         "components": [
             {"groups": groups, "r0": own, "infected": infected}
@@ -179,6 +186,8 @@ def _people(state: Equilibrium) -> dict[str, dict[str, float]]:
 
 def _findings(analysis: Analysis) -> list[str]:
     lines = [one_line(analysis.title), f"R0: {analysis.r0:.6g}"]
+    if analysis.periodic_r0 is not None:
+        lines.append(f"Periodic R0: {analysis.periodic_r0:.6g}")
     if (growth := analysis.growth_rate) is not None:
         lines.append(f"Growth rate: {ascii_number(growth)} per unit of time{_doubling(growth)}")
     for name, value in analysis.critical_values.items():

@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import InputError, one_line
 from ..inference.save import versions
 from ..models.network import network_of
-from ..solver.run import Run
+from ..solver.run import Run, shortfall_lines
 from ..study.document import at
 from ..study.reader import read_study, study_settings
 from ..text import TimeOrDate, ascii_number, table_lines
@@ -38,6 +38,9 @@ def run_simulation(path: Path, output: Output) -> None:
         compartments = (long_table(_axes(run, name), people=each) for name, each in people.items())
         write_tables(compartments, folder / "compartments.csv")
         write_tables(_flows(run, events), folder / "flows.csv")
+        if network.limited():
+            missed = {name: np.asarray(run.shortfall(name)) for name in network.limited()}
+            write_tables(_flows(run, missed), folder / "shortfalls.csv")
         if settings.ages is not None:
             densities = (_density(run, name, settings.ages) for name in network.aged())
             write_tables(densities, folder / "densities.csv")
@@ -94,6 +97,7 @@ def _findings(
         *table_lines(("compartment", "at the start", "at most", "reached at", "at the end"), compartments),
         "",
         *table_lines(("flow", "events"), flows or [("all", 0)]),
+        *(f"\n{one_line(line)}." for line in shortfall_lines(run)),
     ]
 
 

@@ -192,5 +192,9 @@ def start_places(start: PyTree, network: Network, prefix: tuple[str, ...] = ()) 
         yield from places(start, path, (usual,))
         return
     amounts = {"population": start.population, **start.compartments, "history": start.history}
+    for name, size in (sizes := start.by_compartment(network) or {}).items():
+        yield from places(size, (*path, "population", name), (network.labels[name],))
+    if sizes:
+        del amounts["population"]
     for name, value in amounts.items():
         yield from places(value, (*path, name), (network.labels.get(name, usual),))

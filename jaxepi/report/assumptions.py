@@ -73,11 +73,8 @@ def model_blocks(fit: FitRecord) -> list[Block]:
     problem = fit.problem
     clock = problem.clock
     network = Network(on_clock(fit.model, clock))
-    flows = [
-        f"{name} ({', '.join(flow.sources)} → {flow.destination or 'out'})".replace("( →", "(→")
-        for name, flow in network.flows.items()
-        if not flow.idle
-    ]
+    routes = {name: flow.route() for name, flow in network.flows.items() if not flow.idle}
+    flows = [f"{name} ({route}{' out' * route.endswith('→')})" for name, route in routes.items()]
     text = f"{network.title}, with the flows {', '.join(flows)}."
     if clock.origin is not None:
         text += f" Time 0 is {moment(clock.origin)}, and the unit of time is one {clock.unit}."

@@ -15,6 +15,7 @@ from ..models.base import AbstractModel
 from ..modules import stored_fields
 from ..solver.simulate import simulate
 from .encode import Description
+from .listed_model import Listing, listed_model
 from .registry import CLASSES, FUNCTIONS
 
 _STATES = {fn.__name__: fn for fn in (simulate, equilibrium, disease_free_state)}
@@ -47,6 +48,8 @@ class Decoder:
                 return self._own[node["name"]]
             case "own class":
                 return self._instance(node["name"], node["fields"])
+            case "Flows":
+                return listed_model(Listing(*self(node["listing"])), self(node["fields"]))
             case "prior":
                 return self._call(_family(node["name"]), node)
             case "simulate" | "equilibrium" | "disease_free_state":

@@ -32,6 +32,7 @@ from ..profiles.clock import Clock, Dates, OnClock
 from ..profiles.rates import PerGroup
 from ..profiles.shapes import Seasonal
 from ..solver.run import Run, run_record
+from .listed_model import AbstractListedModel, listing_of
 from .registry import CLASSES, FUNCTIONS
 
 Description: TypeAlias = bool | int | float | str | np.ndarray | list[Any] | dict[str, Any] | None
@@ -105,6 +106,9 @@ class Encoder:
             return self._call(
                 "simulate", [model, start, value.times], {"resolution": value.resolution} | clock
             )
+        if isinstance(value, AbstractListedModel):
+            fields = {field.name: getattr(value, field.name) for field in stored_fields(value)}
+            return {"kind": "Flows", "listing": self(tuple(listing_of(value))), "fields": self(fields)}
         call = _of_equilibrium(value) if isinstance(value, Equilibrium) else None
         if call is not None:
             return self._call(*call)

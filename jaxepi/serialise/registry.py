@@ -23,6 +23,10 @@ from ..models.delayed import DelayedSEIR
 from ..models.diffusive import DiffusiveSEIR
 from ..models.domain import Box
 from ..models.dsdi import DSDI
+from ..models.flows.campaign import Pulse, Transfer
+from ..models.flows.given_rate import Birth, Death, Transition
+from ..models.flows.infection import Infection
+from ..models.flows.movement import Ageing, Move
 from ..models.initial import ByAge, Fraction, Initial, OverSpace
 from ..models.reciprocal import Reciprocal
 from ..models.responses import Saturating
@@ -58,6 +62,7 @@ def along_sides(position: Array, *profiles: Callable[[Array], Array]) -> Array |
 
 
 MODELS = _named(SEIR, SVEIR, DelayedSEIR, DSDI, DiffusiveSEIR)
+FLOWS = _named(Infection, Transition, Birth, Death, Move, Ageing, Transfer, Pulse)
 PROFILES = _named(Gamma, Weibull, LogNormal, Piecewise, Spline, Hump, Decay, Seasonal, Partial)
 PARTS = _named(Free, Reciprocal, OverTime, Contacts, Saturating, Box, Fraction, ByAge, OverSpace)
 STARTS = _named(Initial, AtEquilibrium)

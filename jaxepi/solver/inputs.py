@@ -208,6 +208,7 @@ class _Moment(Moment):
                 held=self.read(("held", source), source)[:, 0],
                 net=net[:, 0],
                 step=step,
+                mending=all(source not in flow.ends for flow in self.network.functions().values()),
             )
             found |= {(name, source): flux for name, flux in fluxes.items()}
         return found

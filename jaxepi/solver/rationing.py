@@ -38,7 +38,13 @@ def rationed_sources(network: Network) -> dict[str, list[str]]:
 
 
 def ration(
-    wanted: Mapping[str, Float[Array, " group"]], there: Array, held: Array, net: Array, step: Array
+    wanted: Mapping[str, Float[Array, " group"]],
+    there: Array,
+    held: Array,
+    net: Array,
+    step: Array,
+    *,
+    mending: bool,
 ) -> dict[str, Flux]:
     """The transfers out of one compartment. At most, they leave it empty at the end of the step.
 
@@ -47,9 +53,10 @@ def ration(
     Args:
         there, held: its people now, and at the start of the step.
         net: the people per unit of time whom all other flows add to it.
+        mending: it can fall below zero only by the error of a step, which the transfers then give back.
     """
     demand = sum(wanted.values(), jnp.zeros(()))
-    most = jnp.maximum(held / step + net, 0)
+    most = jnp.maximum(held / step + net, -demand if mending else 0)
     share = jnp.where(demand > most, divide(most, demand), 1)
     crowd = jnp.where(there > demand * step, there, demand * step)
     return {name: Flux(doses * share, divide(doses, crowd)) for name, doses in wanted.items()}

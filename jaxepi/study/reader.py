@@ -23,8 +23,9 @@ from ..solver.run import Run
 from ..solver.simulate import simulate
 from .document import TomlTable, at, read_document, table, tables, text, within
 from .files import Files
+from .flows import read_flows
 from .settings import CLOCK_KEYS, Arguments, StudySettings, read_settings
-from .values import Builder, call, parameters_of
+from .values import Builder, call, kind_of, parameters_of
 
 FORMAT = 1
 _HEAD = ("format", "title", "description", "origin", "time_unit")
@@ -124,7 +125,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
         _check_head(document)
         files = Files(document.get("files", {}), path.parent)
         build = Builder(document.get("data", {}), files)
-        model = build.instance(document["model"], "model", MODELS)
+        model = _model(build, document["model"])
         start = _start(build, document["start"], "start", model) if "start" in document else None
         outbreaks = [
             _surveillance(build, node, place, model, start)
@@ -165,6 +166,13 @@ def _check_head(document: TomlTable) -> None:
                 raise InputError(
                     f"{section}.{key}: it holds for the whole study, so put it above the first heading"
                 )
+
+
+def _model(build: Builder, node: object) -> AbstractModel:
+    node = build.followed(node, "model")
+    if kind_of(node, "model", [*MODELS, "Flows"], None) == "Flows":
+        return read_flows(build, node)
+    return build.instance(node, "model", MODELS)
 
 
 def _start(build: Builder, node: object, place: str, model: AbstractModel) -> AbstractStart:

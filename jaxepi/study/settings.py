@@ -11,6 +11,7 @@ from ..inference.fit import fit
 from ..models.base import AbstractModel
 from ..models.network import network_of
 from ..profiles.clock import as_dates, holds_dates
+from ..profiles.shapes import as_period
 from ..solver.prepare import check_settings
 from ..solver.simulate import simulate
 from .document import TomlTable, at, table, text, within
@@ -33,6 +34,7 @@ class AnalyzeSettings(NamedTuple):
     population: object  # this and `at` are checked by the analysis
     at: object
     critical_values: list[str]
+    period: float | None
 
 
 class StudySettings(NamedTuple):
@@ -70,7 +72,7 @@ def _check_tolerance(arguments: Arguments, place: str) -> None:
 def _fit_settings(build: Builder, node: object) -> Arguments:
     node = dict(table(node, "fit"))
     optimizer = node.pop("optimizer", None)
-    fixed = ("model", *CLOCK_KEYS, "progress", "checkpoint")
+    fixed = ("model", *CLOCK_KEYS, "progress", "checkpoint", "solver")
     arguments = build.arguments(node, "fit", fit, "[fit]", without=fixed)
     _check_tolerance(arguments, "fit")
     if optimizer is not None:
@@ -138,4 +140,5 @@ def _analyze_settings(build: Builder, node: object) -> AnalyzeSettings:
     if not isinstance(names, list):
         names = [names]
     names = [str(text(name, "analyze.critical_values")) for name in names]
-    return AnalyzeSettings(given.get("population"), given.get("at", 0), names)
+    period = call(as_period, "a period", "analyze", given.get("period"), "analyze")
+    return AnalyzeSettings(given.get("population"), given.get("at", 0), names, period)

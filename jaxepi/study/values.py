@@ -25,6 +25,7 @@ from ..models.kinds import GivenValue
 from ..parameters import resolve
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, as_dates, holds_dates, on_clock
+from ..serialise.listed_model import ARITHMETIC
 from ..serialise.registry import MODELS, NOISES, PARTS, PROFILES, along_age, along_sides
 from ..solver.resolution import Resolution
 from .document import MAX_DEPTH, TomlTable, at, table, text, within
@@ -74,7 +75,7 @@ def _table(
 
 
 _ADAPTED = {"ByAge": _by_age, "OverSpace": _over_space, "Table": _table}
-VALUES: Kinds = PROFILES | PARTS | NOISES | _ADAPTED | READERS
+VALUES: Kinds = PROFILES | PARTS | NOISES | ARITHMETIC | _ADAPTED | READERS
 
 
 def parameters_of(fn: Callable[..., object]) -> dict[str, inspect.Parameter]:
@@ -83,6 +84,30 @@ def parameters_of(fn: Callable[..., object]) -> dict[str, inspect.Parameter]:
     return {
         name: each for name, each in found.items() if name not in ("self", "validate_args") and name[0] != "_"
     }
+
+
+def checked_keys(
+    node: object, place: str, fn: Callable[..., object], title: str, without: Collection[str] = ()
+) -> TomlTable:
+    """A table that has all the arguments that `fn` needs, and no others."""
+    every = parameters_of(fn)
+    named = {
+        name: each
+        for name, each in every.items()
+        if name not in without and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    }
+    open_ended = any(each.kind == each.VAR_KEYWORD for each in every.values())
+    node = table(node, place, None if open_ended else named, title)
+    needed = [name for name, each in named.items() if each.default is each.empty]
+    missing = [name for name in needed if name not in node and not _may_be_none(named[name])]
+    if missing:
+        raise InputError(f"{place}: {title} needs {', '.join(missing)}")
+    return node
+
+
+def _may_be_none(parameter: inspect.Parameter) -> bool:
+    """Whether it is an end of a flow that may be the outside."""
+    return parameter.name in ("source", "target") and parameter.annotation == str | None
 
 
 class Builder:
@@ -101,6 +126,9 @@ class Builder:
         names = [name for name in self._data if name in self._built or name not in self._followed]
         return {name: self._use({"use": name}, "data") for name in names}
 
+    def has_entry(self, name: str) -> bool:
+        return name in self._data
+
     def value(self, node: object, place: str) -> object:
         """A number, text, a date, a list, a mapping, or whatever a table's `kind` or `use` stands for."""
         if isinstance(node, list):
@@ -117,7 +145,7 @@ class Builder:
     def instance(self, node: object, place: str, kinds: Kinds, default: str | None = None) -> Any:
         """What a table describes, which is one of `kinds`."""
         node = self.followed(node, place)
-        kind = _kind(node, place, kinds, default)
+        kind = kind_of(node, place, kinds, default)
         arguments = self.arguments(_without_kind(node), place, kinds[kind], kind)
         if kind in MODELS or kind in PROFILES:
             _refuse_bare_tables(arguments, place)
@@ -131,21 +159,12 @@ class Builder:
     ) -> dict[str, Any]:
         """The keys of a table as arguments of `fn`."""
         every = parameters_of(fn)
-        named = {
-            name: each
-            for name, each in every.items()
-            if name not in without and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-        }
-        open_ended = any(each.kind == each.VAR_KEYWORD for each in every.values())
-        node = table(node, place, None if open_ended else named, title)
-        missing = [name for name, each in named.items() if each.default is each.empty and name not in node]
-        if missing:
-            raise InputError(f"{place}: {title} needs {', '.join(missing)}")
+        node = checked_keys(node, place, fn, title, without)
         if title in READERS:
             return {key: self._option(key, each, within(place, key)) for key, each in node.items()}
         arguments = {key: self._argument(key, each, within(place, key)) for key, each in node.items()}
         for key, value in arguments.items():
-            annotation = named[key].annotation if key in named else object
+            annotation = every[key].annotation if key in every else object
             _check_type(value, key, annotation, within(place, key))
         return arguments
 
@@ -180,7 +199,7 @@ class Builder:
         import numpyro.distributions
 
         node = self.followed(node, place)
-        kind = _kind(node, place, PRIORS, None)
+        kind = kind_of(node, place, PRIORS, None)
         family = getattr(numpyro.distributions, kind)
         arguments = self.arguments(_without_kind(node), place, family, f"the prior {kind}")
 
@@ -243,7 +262,7 @@ class Builder:
             raise InputError(f"{place}: the study comes to over {MAX_NUMBERS:,} numbers, which is the limit")
 
 
-def _kind(node: TomlTable, place: str, kinds: Collection[str], default: str | None) -> str:
+def kind_of(node: TomlTable, place: str, kinds: Collection[str], default: str | None) -> str:
     kind = text(node.get("kind", default), within(place, "kind"))
     if kind is None:
         raise InputError(f"{place}: needs a kind, one of {', '.join(kinds)}")

@@ -44,6 +44,9 @@ def simulated(data):
 
 def compare(data):
     whole, split = oracle.solve(data), data.get("continued_from", 0)
+    for finer in (2, 4):  # a source that runs dry does so off the mesh, which leaves an error of second order
+        if whole.error >= TOLERANCE / 20:
+            whole = oracle.solve(data, [finer * count for count in oracle.CELLS_PER_UNIT])
     people = {name: series[split:] for name, series in whole.people.items()}
     events = {name: series[split:] for name, series in whole.events.items()}
     began = time.perf_counter()

@@ -84,7 +84,10 @@ def transmission(draft, level):
     if form == "frequency" and not draft.vectors:
         return {"transmission": draft.contacts(level), "frequency_dependent": True}
     if form == "per":
-        return {"transmission": draft.contacts(level), "per": draft.pick(["S", "I", "R"], draft.hosts())}
+        return {
+            "transmission": draft.contacts(level),
+            "per": draft.pick(["S", "I", "R"], sorted({"S", *draft.hosts()})),
+        }
     if form == "settings":
         contacts = [contacts_of(draft, share * level) for share in (0.6, 0.4)]
         courses = [draft.pick(1.0, draft.number(1.0)), draft.pick(draft.of_time, draft.over_time)(1.0)]

@@ -42,8 +42,8 @@ class VectorField(AbstractSemilinear):
     Attributes:
         y0: the state at the first of `times`.
         times: as given, on the model's clock.
-        breaks: the rising times among those at which the field jumps or changes quickly: a controller's
-            `jump_ts`.
+        breaks: the rising times at which the field jumps or changes quickly: a controller's `jump_ts`. That
+            cannot be empty, so a field without any has one, long after the last of `times`.
         resolution: the age grid's. Its steps have no meaning here.
     """
 
@@ -119,10 +119,12 @@ def vector_field(
         resolution = found.resolution
         warn_if_inexact(network, found.error, resolution, tolerance)
     breaks = breaks_in_time(*problem)
+    beyond = 2 * times[-1:] - times[0]
     if is_traced((breaks, times)):
-        breaks = jnp.sort(jnp.clip(breaks, times[0], times[-1]))
+        breaks = jnp.sort(jnp.where((breaks > times[0]) & (breaks < times[-1]), breaks, beyond))
     else:
         breaks = np.unique(breaks[(breaks > times[0]) & (breaks < times[-1])])
+    breaks = breaks if len(breaks) else beyond
     plan = make_plan(network, problem.start, times, resolution)
     field = _field(problem.model, problem.start, plan, as_float(times, "times"), as_float(breaks, "breaks"))
     if not is_traced(field) and not np.isfinite(field.y0).all():

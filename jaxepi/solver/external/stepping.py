@@ -1,9 +1,13 @@
 """Stepping by a diffrax solver in place of ours."""
 
+import dataclasses
+
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from jaxtyping import Array
 
 from ...arrays import as_float
@@ -32,6 +36,16 @@ def solver_named(name: str) -> diffrax.AbstractSolver | None:
         return kind()
     except TypeError:  # it has arguments without a default
         return None
+
+
+def _for_linear_term(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """An IMEX solver's default root finder is exact at once on a linear term, and takes the rounding that
+    follows for divergence. The plain chord method does not."""
+    if not isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau):
+        return solver
+    if not eqx.tree_equal(solver, solver_named(type(solver).__name__)):
+        return solver
+    return dataclasses.replace(solver, root_finder=diffrax.with_stepsize_controller_tols(optimistix.Chord)())
 
 
 def _terms(solver: diffrax.AbstractSolver, field: Semilinear) -> diffrax.AbstractTerm:
@@ -80,7 +94,7 @@ def _across(
     tolerance = external.tolerance
     solution = diffrax.diffeqsolve(
         _terms(external.solver, field),
-        external.solver,
+        _for_linear_term(external.solver),
         low,
         high,
         jnp.where(high > low, high - low, 1) / steps,
