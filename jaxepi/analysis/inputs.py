@@ -36,7 +36,8 @@ _PROBLEMS = {
     "inadmissible": "a rate of {title} is negative or not a number at some age, or at the time `at`",
     "unseen": "a Flow of {title} infects at these values and this time, but did not when it was tried for "
     "the structure of the model; name the ends of its window in breaks=, or write it as an Infection",
-    "unsized": "births and deaths do not fix the size of {title} in every group; give population=",
+    "unsized": "births and deaths do not fix the size of {title} in every group; give population=, or "
+    "if births come and go, an at= when there are some",
     "unbounded": "{title} has births but no deaths, so it grows without bound; give mortality or population=",
     "no free steady state": "{title} has no steady state without infection that could be found; give "
     "population=, and check that every Flow is defined when nobody is infected",

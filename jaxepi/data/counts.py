@@ -48,6 +48,7 @@ def read_counts(
     marks: str | None = None,
     cumulative: bool | None = None,
     instants: bool = False,
+    fractional: bool = False,
     gaps: str = "missing",
     missing: Values | None = None,
     duplicates: str | None = None,
@@ -82,6 +83,7 @@ def read_counts(
         cumulative: True for running totals, which are differenced. False says that rising counts are not.
         instants: True for values that belong to their date and to no interval, such as prevalence, or running
             totals as they stand.
+        fractional: True for values that need not be whole, such as an index of mosquitoes.
         gaps: "missing" or "zero": what a blank cell, a dash or an absent row means.
         missing: signs for a missing count besides `NA`, `X` and the like, such as `[-99]`.
         duplicates: "sum", "first" or "last": what to do with rows of the same time and group.
@@ -99,6 +101,7 @@ def read_counts(
     check_choice("marks", marks, (None, "start", "end"))
     check_choice("cumulative", cumulative, (None, True, False))
     check_choice("instants", instants, (True, False))
+    check_choice("fractional", fractional, (True, False))
     check_choice("gaps", gaps, ("missing", "zero"))
     check_choice("duplicates", duplicates, (None, "sum", "first", "last"))
     style = DateStyle(day_first, weeks, date_format)
@@ -143,7 +146,7 @@ def read_counts(
     else:
         series = timeline.by_interval(line, tally, gaps == "zero", notes)
         timeline.remark_on_spacing(line, len(rows.rows) < len(whole.rows) and bool(columns.time), notes)
-    tally = _checked(series, line, gaps, bool(cumulative) and not instants, notes)
+    tally = _checked(series, line, gaps, bool(cumulative) and not instants, fractional, notes)
     return Table(
         start=to_dates(series.start) if line.dated else series.start,
         end=to_dates(series.end) if line.dated else series.end,
@@ -307,7 +310,12 @@ def _report_unplaced(lost: Tally, line: timeline.Timeline, cumulative: bool, not
 
 
 def _checked(
-    series: timeline.IntervalCounts, line: timeline.Timeline, gaps: str, differenced: bool, notes: Notes
+    series: timeline.IntervalCounts,
+    line: timeline.Timeline,
+    gaps: str,
+    differenced: bool,
+    fractional: bool,
+    notes: Notes,
 ) -> Tally:
     """The final counts, with a note of whatever is missing, inexact or odd in them."""
     tally = series.tally.zero_gaps() if gaps == "zero" else series.tally
@@ -323,9 +331,10 @@ def _checked(
     if ranges:
         notes.add(f"{amount(float(ranges), 0, 'count')} known only as a range")
     fractions = tally.lower[~absent & (tally.lower != np.round(tally.lower))]
-    if len(fractions) and np.any(series.end > series.start):
+    if len(fractions) and not fractional and np.any(series.end > series.start):
         notes.warn(
-            f"counts such as {fractions[0]:g} are not whole; check that value= is no rate, and decimal="
+            f"counts such as {fractions[0]:g} are not whole; check that value= is no rate, and decimal=, "
+            "or give fractional=True"
         )
     timeline.warn_of_outlying_dates(line, notes)
     return tally

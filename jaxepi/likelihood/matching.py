@@ -60,6 +60,8 @@ def _groups(observation: AbstractObservation, network: Network) -> tuple[tuple[s
             raise InputError(f'"{name}" is a {kind}, so observe it with {wanted}("{name}", ...)')
         if name not in own:
             raise unknown("flow" if counts else "compartment", name, own, network.title)
+        if name in network.pulses() and getattr(observation, "delay", None) is not None:
+            raise InputError(f"a reporting delay takes events to be spread in time, but {name} is a Pulse")
     labels = {network.labels[network.home(name) if counts else name] for name in sources}
     if len(labels) > 1 and (observation.table.groups is not None or observation.groups):
         raise InputError(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from plain import Given
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
@@ -97,3 +98,27 @@ def test_float64_can_be_turned_on_after_a_solve_in_float32():
         single = program()  # which keeps its constants alive
         assert "f64" not in single.lower().as_text()
     assert "f32" not in program().lower().as_text()
+
+
+@pytest.mark.slow
+def test_movement_campaigns_and_the_field_lower_for_cuda():
+    def model(rate, pulses):
+        flows = {
+            "infection": je.Infection("S", "I", "I", rate, per=("S", "I")),
+            "recovery": je.Transition("I", "R", je.Gamma([4, 5], 2) * je.OverTime(je.Seasonal(rate))),
+            "travel": je.Move(("S", "I", "R"), rate),
+            "ageing": je.Ageing(("S", "I", "R"), 100 * rate),
+            "doses": je.Transfer("I", "R", je.Piecewise([1, 3], [rate, 0], period=7)),
+        }
+        return Given(flows | pulses, groups=("a", "b"))
+
+    start, times, sizes = je.Initial(S=100, I=1), np.arange(9.0), je.Resolution(cells=2, steps=2)
+
+    def solve(rate):
+        pulses = {"campaign": je.Pulse("S", "I", 10 * rate, share=rate)}
+        field = je.vector_field(model(rate, {}), start, times, sizes)
+        return jnp.sum(je.simulate(model(rate, pulses), start, times, resolution=sizes)["I"]) + jnp.sum(
+            field(1.0, field.y0)
+        )
+
+    assert calls_out(jax.value_and_grad(solve), 0.3) == []
