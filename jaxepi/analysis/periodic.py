@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ class _Cycle:
 
     def around(
         self, start: Array, cases: Array | None = None, factor: Array | float = 1.0
-    ) -> tuple[Array, ...]:
+    ) -> tuple[Array, Any, Array]:
         """After one period: the state without infection; and if given, each small infection in `cases`.
 
         Transmission is multiplied by `factor`. The infections are scaled down, and the last result is the
@@ -186,9 +186,9 @@ class _Cycle:
         found, slopes = jax.lax.scan(newton, fixed, length=1 if linear else _NEWTON_STEPS)
         # These last steps carry the derivatives.
         found = found + (first - fixed)
-        for _ in range(2):
-            missed = gap(found)
-            found = found + jnp.linalg.solve(slopes[-1], missed)
+        found = found + jnp.linalg.solve(slopes[-1], gap(found))
+        missed = gap(found)
+        found = found + jnp.linalg.solve(slopes[-1], missed)
         return empty.at[places].set(found), divide(jnp.sum(abs(missed)), jnp.sum(abs(found)))
 
 

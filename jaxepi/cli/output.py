@@ -33,6 +33,7 @@ FILES = {
     "simulate": (
         "compartments.csv",
         "flows.csv",
+        "shortfalls.csv",
         "densities.csv",
         "fields.csv",
         "simulation.png",

@@ -90,12 +90,13 @@ def may_name_a_field(name: str) -> bool:
 
 
 @functools.cache
-def _class_with(names: Sequence[str]) -> type[AbstractListedModel]:
+def _class_with(names: Sequence[str]) -> Callable[..., AbstractListedModel]:
     for name in names:
         if not may_name_a_field(name):
             raise InputError(f'"{name:.80}" cannot name a parameter')
     namespace = {"__annotations__": dict.fromkeys(names, Any), "__module__": __name__}
-    return type(AbstractListedModel)("Flows", (AbstractListedModel,), namespace)
+    metaclass: Any = type(AbstractListedModel)
+    return metaclass("Flows", (AbstractListedModel,), namespace)
 
 
 def listed_model(listing: Listing, fields: Mapping[str, object]) -> AbstractListedModel:

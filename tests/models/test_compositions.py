@@ -95,7 +95,7 @@ def test_settings_have_their_own_courses_and_terms_repeat():
 
     exact = solve_ivp(field, (0, 60), [*people - 1, 1, 1], t_eval=times, rtol=1e-10, atol=1e-10, max_step=0.5)
     assert gap(run["I"], exact.y[2:].T) < 2e-4
-    with pytest.raises(je.InputError, match="has a period, but .* wrap it in OverTime"):
+    with pytest.raises(je.InputError, match=r"has a period, but .* wrap it in OverTime"):
         Given(flows | {"recovery": je.Transition("I", "R", weekdays)})
 
 

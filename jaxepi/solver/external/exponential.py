@@ -18,8 +18,8 @@ _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 24
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
-    t0: RealScalar
-    t1: RealScalar
+    t0: RealScalar  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: RealScalar  # pyright: ignore[reportIncompatibleVariableOverride]
     ys: Float[Array, "5 ..."]
 
     def evaluate(self, t0: RealScalar, t1: RealScalar | None = None, left: bool = True) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
