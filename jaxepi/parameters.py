@@ -3,7 +3,7 @@
 import abc
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, Union
 
 import equinox as eqx
 import jax
@@ -40,6 +40,14 @@ class AbstractOperand(AbstractWritten):
 
     def __radd__(self, other: Any) -> Any:
         return self if type(other) is int and not other else self.__add__(other)  # `sum` starts from 0
+
+    def __sub__(self, other: Any) -> NoReturn:
+        raise InputError(
+            "profiles and Contacts have sums and products but no differences, which could be negative; "
+            "subtract inside, as in Piecewise(breaks, 1 - values)"
+        )
+
+    __rsub__ = __sub__
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, AbstractOperand):

@@ -74,7 +74,9 @@ class AnalysisInputs(eqx.Module):
         return kinetics, Steady(state, problems)
 
     def populations(self, network: Network) -> tuple[Populations, Array | bool]:
-        if self.start is None and self.model.default_population() is None:
+        # A model's own sizes are those that its births keep, and movement shifts people between them.
+        shifted = network.movements() and has_births(network)
+        if self.start is None and (self.model.default_population() is None or shifted):
             return {}, True
         sides = () if network.domain is None else network.domain.sides
         space = Space(sides, (1,) * len(sides))

@@ -9,8 +9,7 @@ matrix is convex and rising in the logarithms, so the secant method finds where 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +23,11 @@ from ..errors import InputError
 from ..models.network import Network
 from ..models.roles import Roles, population_of
 from ..models.timing import varying_flows
-from ..modules import changed
 from ..profiles.rates import OverTime
 from ..solver.default_resolution import default_resolution, without_derivatives
-from ..solver.inputs import Table
-from ..solver.krogstad import Propagator, apply, exponentiate, stage_inputs
 from ..solver.plan import Plan, make_plan
-from ..solver.problem import Problem
-from ..solver.pulses import Due, due, jump
 from ..solver.resolution import Resolution, grid_names
+from .cycle import Cycle
 from .equilibrium import free_of_infection, steady_state_of
 from .inputs import AnalysisInputs
 from .perron import product
@@ -43,8 +38,9 @@ _MOST_UNKNOWNS = 3000  # in all groups; the work grows with their square and cub
 _SEGMENTS = 16  # of a period, so that a break does not take as many steps as the rest of it
 _FEWEST_STEPS = 4  # in a segment, at the first try
 _FIRST_CELLS = 5
-_LEVELS = 6  # of refinement, each with twice the steps and more cells
-_CELL_GROWTH = 1.4
+_LEVELS = 4  # of refinement, each of which compiles
+_STEP_GROWTH = 3
+_CELL_GROWTH = 1.5
 _AGREED = 1e-4  # between two levels; the finer is then several times as close
 _DOUBTFUL = 1e-3
 _LONGEST_MOVE = 1.5  # of the secant method, in the logarithm
@@ -53,143 +49,6 @@ _MOST_MOVES = 40
 _SQUARINGS = 32
 _SAMPLES = 512  # of a period
 _RESIZED = 0.01  # a change of a population, or of a rate between periods, that is worth a word
-_NEWTON_STEPS = 8  # towards the cycle without infection
-_FEW = 1e-12  # of the largest unknown: a little infection, at which a function has the slope from above
-
-
-class _Cycle:
-    """A problem over one period, as the system without infection and the linear one of a little infection."""
-
-    def __init__(self, state: SteadyState, plan: Plan, changing: tuple[str, ...]) -> None:
-        """`changing` are the compartments without infection that do not stay as they are in `state`."""
-        roles = state.roles
-        network = state.network()
-        model = changed(state.model, importation=jnp.zeros(())) if network.infections() else state.model
-        into = [name for name, flow in network.flows.items() if flow.destination in roles.infected]
-        outside = [name for name in into if set(network.flows[name].sources).isdisjoint(roles.infected)]
-        spillover = [
-            name for name in outside if name not in roles.infections and name not in network.functions()
-        ]
-        self.problem = problem = Problem(model, state, plan, skipped=spillover, cyclic=True)
-        system = problem.system
-        self.start = problem.initial_state()
-        self.healthy = system.unknowns_of(changing)
-        self.infected = system.unknowns_of([*roles.infected, *network.delays()])
-        for name in network.delays():
-            self.infected[system.where["line", name].stop - 1] = False  # nothing reads its last bin
-        sizes = list(system.inputs.values())
-        new = [key.flow in roles.infections and key.kind != "feed" for key in system.inputs]
-        self.new_cases = np.repeat(new, sizes)
-        self.without_infection = np.repeat([key.flow not in outside for key in system.inputs], sizes)
-        self.pulses = due(network, problem.schedule)
-        for name in set(self.pulses) & set(outside):
-            self.pulses[name] = jnp.zeros_like(self.pulses[name])
-        owners = [network.infections()[n].by[0] if n in network.delays() else n for _, n in system.states]
-        columns = [network.columns(name) if name in network.labels else 0 for name in owners]
-        self.columns = np.repeat(columns, list(system.states.values()))
-        self.free = self._propagators(self.healthy)
-        self.linear = self._propagators(self.infected)
-
-    def _propagators(self, own: np.ndarray) -> Propagator:
-        """Those of a system in which only the unknowns `own` change."""
-        system = self.problem.system
-        a, b = (each[:, : len(own)] * own[:, None] for each in (system.a, system.b))
-        lengths = jnp.asarray(self.problem.schedule.lengths) / self.problem.steps
-        return jax.lax.map(lambda h: exponentiate(a, b, system.c, h, held=system.held), lengths)
-
-    def places(self, own: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Where in a state the unknowns `own` are, for each group that they have."""
-        return np.nonzero(own & (np.arange(self.start.shape[0])[:, None] < self.columns))
-
-    def gathered(self, state: Array, own: np.ndarray) -> Array:
-        """Those unknowns as a vector. A compartment with one group is the sum along the axis."""
-        return jnp.where(self.columns == 1, jnp.sum(state, -2, keepdims=True), state)[..., *self.places(own)]
-
-    def around(
-        self, start: Array, cases: Array | None = None, factor: Array | float = 1.0
-    ) -> tuple[Array, Any, Array]:
-        """After one period: the state without infection; and if given, each small infection in `cases`.
-
-        Transmission is multiplied by `factor`. The infections are scaled down, and the last result is the
-        logarithm of by how much.
-        """
-        problem = self.problem
-        system = problem.system
-        trace = _FEW * jax.lax.stop_gradient(jnp.max(start)) * self.infected
-        raised = apply(system.c, jnp.broadcast_to(trace, start.shape))
-        scale = jnp.where(self.new_cases, factor, 1)
-
-        def advanced(
-            matrices: Propagator, x: Array, inputs: Callable[[int, Array], Array]
-        ) -> tuple[Array, list[Array]]:
-            sums, reads = stage_inputs(matrices, apply(matrices.reads, x), inputs)
-            return x + apply(matrices.change, jnp.concatenate([x, *sums], -1)), reads
-
-        def segment(carry: tuple, now: tuple[Array, Table, Due]) -> tuple[tuple, None]:
-            kind, table, pulses = now
-            free, linear = jax.tree.map(lambda leaf: leaf[kind], (self.free, self.linear))
-
-            def step(carry: tuple, table: Table) -> tuple[tuple, None]:
-                x, cases, logarithm = carry
-
-                def inputs(stage: int, reads: Array) -> Array:
-                    return problem.inputs(jax.tree.map(lambda leaf: leaf[(stage + 1) // 2], table), reads)
-
-                x, reads = advanced(free, x, lambda stage, z: inputs(stage, z) * self.without_infection)
-                if cases is None:
-                    return (x, None, logarithm), None
-
-                def slope(stage: int, change: Array) -> Array:
-                    return scale * jax.jvp(lambda z: inputs(stage, z), (reads[stage] + raised,), (change,))[1]
-
-                cases = jax.vmap(lambda one: advanced(linear, one, slope)[0])(cases)
-                size = jax.lax.stop_gradient(jnp.maximum(jnp.max(abs(cases)), jnp.finfo(x.dtype).tiny))
-                return (x, cases / size, logarithm + jnp.log(size)), None
-
-            x, cases, logarithm = carry
-            if pulses:
-                after, change = jax.linearize(lambda x: jump(system, pulses, x).state, x + trace)
-                x = jnp.where(self.healthy, after, x)
-                cases = None if cases is None else jax.vmap(change)(cases) * self.infected
-            return jax.lax.scan(step, (x, cases, logarithm), table, problem.plan.resolution.steps)[0], None
-
-        along = (jnp.asarray(problem.schedule.kinds), problem.table, self.pulses)
-        return jax.lax.scan(segment, (start, cases, jnp.zeros(())), along)[0]
-
-    def without_cases(self) -> tuple[Array, Array]:
-        """The start of the cycle without infection, by Newton's method; and by what share it fails to close.
-
-        A little damping leaves what is conserved as it is.
-        """
-        if not self.healthy.any():
-            return self.start, jnp.zeros(())
-        places = self.places(self.healthy)
-        empty = self.start * ~self.healthy
-
-        def gap(vector: Array) -> Array:
-            return self.gathered(self.around(empty.at[places].set(vector))[0], self.healthy) - vector
-
-        def matrix(vector: Array) -> Array:
-            damping = jnp.finfo(vector.dtype).eps ** 0.5
-            return damping * jnp.eye(len(vector)) - jax.jacfwd(gap)(vector)
-
-        first = self.gathered(self.start, self.healthy)
-        linearised = with_closure_held(lambda vector: (matrix(vector), gap(vector)), first)
-        network = self.problem.network
-        linear = not (network.functions() or network.transfers() or network.limited())
-
-        def newton(vector: Array, _: None) -> tuple[Array, Array]:
-            slopes, missed = linearised(vector)
-            return vector + jnp.linalg.solve(slopes, missed), slopes
-
-        fixed = jax.lax.stop_gradient(first)
-        found, slopes = jax.lax.scan(newton, fixed, length=1 if linear else _NEWTON_STEPS)
-        # These last steps carry the derivatives.
-        found = found + (first - fixed)
-        found = found + jnp.linalg.solve(slopes[-1], gap(found))
-        missed = gap(found)
-        found = found + jnp.linalg.solve(slopes[-1], missed)
-        return empty.at[places].set(found), divide(jnp.sum(abs(missed)), jnp.sum(abs(found)))
 
 
 def _dominant(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
@@ -220,7 +79,7 @@ def _threshold(
     state: SteadyState, plan: Plan, changing: tuple[str, ...], guess: Array
 ) -> tuple[Array, Array, dict[str, Array]]:
     """R0, or NaN; by what share the cycle without infection fails to close; and its people at the start."""
-    cycle = _Cycle(state, plan, changing)
+    cycle = Cycle(state, plan, changing)
     start, missed = cycle.without_cases()
     places = cycle.places(cycle.infected)
     count = len(places[0])
@@ -316,6 +175,16 @@ def _warn_if_resized(inputs: AnalysisInputs, state: SteadyState, people: dict[st
             return
 
 
+def _refuse_missed_pulses(network: Network, first: float, period: float) -> None:
+    for name, flow in network.pulses().items():
+        at = None if is_traced(flow.at) else np.asarray(flow.times)
+        if flow.sources and at is not None and not np.any((first <= at) & (at < first + period)):
+            raise InputError(
+                f"{name} has no time from {first:g} up to, but not at, {first + period:g}, so that period "
+                f"would leave it out; give at={at[0]:g}"
+            )
+
+
 def warn_unless_periodic(inputs: AnalysisInputs, period: float) -> None:
     """For a start of the period that the user did not choose."""
     network = inputs.network
@@ -349,6 +218,7 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
     if is_traced(inputs.at):
         raise InputError("with period=, at is where the period starts, and cannot be traced")
     times = float(inputs.at) + period * np.linspace(0, 1, _SEGMENTS + 1)
+    _refuse_missed_pulses(network, float(inputs.at), period)
     changing = changing_compartments(network, inputs.roles)
     state = steady_state_of(free_of_infection(dataclasses.replace(inputs, at=_most_fertile(network, times))))
     fixed = without_derivatives(state)
@@ -362,11 +232,11 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
                 f"the periodic R0 of {network.title} needs {unknowns:,} unknowns, and the limit is "
                 f"{_MOST_UNKNOWNS:,}; simulate a small infection over some periods instead"
             )
-        steps = max(_FEWEST_STEPS, math.ceil(generous.steps / 8)) * 2**level
+        steps = max(_FEWEST_STEPS, math.ceil(generous.steps / 3)) * _STEP_GROWTH**level
         plan = make_plan(network, state, times, Resolution(3, cells, steps))
         return _threshold(state, plan, changing, jnp.where((guess > 0) & (guess < np.inf), guess, 1))
 
-    level = 2 if is_traced(fixed) else 0
+    level = 1 if is_traced(fixed) else 0
     value, _, _ = at(level, as_float(2.0, "guess"))
     while True:
         level += 1

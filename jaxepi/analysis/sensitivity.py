@@ -96,6 +96,8 @@ def critical_value(
         raise InputError(
             f"no admissible value of {parameter} makes R0 1; it only moves R0 from "
             f"{np.nanmin(tried):.4g} to {np.nanmax(tried):.4g}"
+            + ". Pulses count only in r0(..., period=)"
+            * bool(inputs.network.pulses())
         )
     return value
 

@@ -24,6 +24,7 @@ from ..free.axes import field_axes
 from ..free.overrides import part_of
 from ..free.space import Bounds, ParameterSpace, entries_of, substitute
 from ..models.base import AbstractModel
+from ..models.flows.movement import Move
 from ..models.network import Network
 from ..models.start import AbstractStart
 from ..models.timing import is_of_time
@@ -168,7 +169,12 @@ def band(
     if not timed:
         enforce([("at", points, NON_NEGATIVE)])
     parts = delta.of(_curve, profile, (points, "cumulative" if chance else "__call__"), level, 0.0, np.inf)
-    dims = ("time" if timed else "age", "group", "source")[: parts.estimate.ndim]
+    moves = [flow.rates for flow in network.movements().values() if isinstance(flow, Move)]
+    # A row of movement is the group that people leave, and a row of transmission the one that is infected.
+    columns = (
+        "destination" if name.split(".")[0] in [network.name_of(each, "") for each in moves] else "source"
+    )
+    dims = ("time" if timed else "age", "group", columns)[: parts.estimate.ndim]
     axes = field_axes(network, name.split(".")[0])
     coords: dict[str, ArrayLike] = {dims[0]: np.atleast_1d(as_dates(at)) if holds_dates(at) else points}
     for dim, labels, size in zip(dims[1:], axes, parts.estimate.shape[1:], strict=False):

@@ -17,7 +17,7 @@ from ..parameters import resolve
 from ..profiles.clock import AbstractClocked, Clock, least_clock, parts_on_clock
 from ..profiles.inner import calls_of
 from ..profiles.rates import Rate, as_rate
-from ..profiles.tabulated import is_table
+from ..profiles.tabulated import is_table, refuse_dated
 from .flows.base import AbstractFlow
 from .labels import as_labels, check_order, in_order, labels_of
 from .network import Network, carrying_clock, network_of
@@ -115,6 +115,7 @@ def converted_field(value: object, groups: tuple[str, ...] | None, name: str) ->
     if isinstance(value, list | tuple):
         named = any(isinstance(each, str) for each in value)
         return value if named or not value else as_rate(value, name)
+    refuse_dated(value, name)
     if is_table(value):
         return as_rate(value, name)
     if isinstance(value, bool):

@@ -174,7 +174,11 @@ class Constant(AbstractProfile):
 
 
 def _as_profile(value: object) -> AbstractProfile:
-    return value if isinstance(value, AbstractProfile) else Constant(as_value(value, "a term of a sum"))
+    if isinstance(value, AbstractProfile):
+        return value
+    term = as_value(value, "a term of a sum")
+    enforce([("a term of a sum", resolve(term), NON_NEGATIVE)])
+    return Constant(term)
 
 
 class AbstractByQuadrature(AbstractProfile):

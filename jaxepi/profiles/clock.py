@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import datetime
 import operator
+import re
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeAlias
@@ -21,6 +22,7 @@ from ..data.kinds import DateLike, TimeUnit
 from ..errors import InputError
 
 TimesLike: TypeAlias = ArrayLike | DateLike | Sequence[DateLike]  # numbers on a clock, or dates
+_ISO_TIME = r"\d{4}-\d\d-\d\d[T ]([01]\d|2[0-3])(:[0-5]\d){1,2}"
 
 
 def holds_dates(value: object) -> bool:
@@ -33,6 +35,10 @@ def holds_dates(value: object) -> bool:
     return getattr(dtype, "kind", "f") in "MUO" and not isinstance(value, jax.Array)
 
 
+def _has_time_of_day(value: object) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(_ISO_TIME, value))
+
+
 def as_dates(value: object) -> np.ndarray:
     """One date or several, however they are spelled, as `datetime64`."""
     from ..data.calendar import parse_date
@@ -40,7 +46,12 @@ def as_dates(value: object) -> np.ndarray:
     given = np.asarray(value)
     shape = given.shape
     if given.dtype.kind != "M":
-        given = np.array([np.datetime64(parse_date(each)) for each in given.ravel().tolist()])
+        given = np.array(
+            [
+                np.datetime64(each if _has_time_of_day(each) else parse_date(each))
+                for each in given.ravel().tolist()
+            ]
+        )
     return given.astype("datetime64[s]").reshape(shape)
 
 

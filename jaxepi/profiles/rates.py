@@ -14,7 +14,7 @@ from ..errors import BadValue, InputError
 from ..parameters import AbstractOperand, AbstractParameter, as_value, has_parameters
 from .base import AbstractProfile, Constant
 from .inner import Feature
-from .tabulated import is_table, tabulated
+from .tabulated import is_table, refuse_dated, tabulated
 
 Held = TypeVar("Held")
 
@@ -235,6 +235,7 @@ def as_rate(value: object, name: str) -> Rate:
         return value
     if is_table(value):
         return OverTime(tabulated(value, name))
+    refuse_dated(value, name)
     if callable(value):
         raise BadValue(name, value, "is a bare function; wrap it as Function(fn), or OverTime(Function(fn))")
     if not isinstance(value, list | tuple) or not any(map(_is_profile, jax.tree.leaves(value, _is_profile))):

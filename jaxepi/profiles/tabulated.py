@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..arrays import FINITE, INCREASING, NON_NEGATIVE, Check, as_float, numbers_for
-from ..errors import InputError, unknown
+from ..errors import BadValue, InputError, unknown
 from ..modules import changed
 from .base import AbstractProfile
 
@@ -82,6 +82,14 @@ def is_table(value: object) -> TypeGuard["Table"]:
     return module is not None and isinstance(value, module.Table)
 
 
+def refuse_dated(value: object, name: str) -> None:
+    """The rows of a Series or a DataFrame are groups, which dates are not."""
+    if type(getattr(value, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex"):
+        raise BadValue(
+            name, value, "is indexed by dates; make it a table with read_counts(...), or a Piecewise"
+        )
+
+
 def tabulated(table: "Table", name: str) -> Tabulated:
     """The rate at which a table's counts happen. Between its rows it is 0."""
     if np.any(table.start == table.end):
@@ -93,7 +101,7 @@ def tabulated(table: "Table", name: str) -> Tabulated:
         row, column = np.argwhere(inexact)[0]
         fault = 'missing; if blanks mean none, read it with gaps="zero"'
         if not np.isnan(table.lower[row, column]):
-            fault = 'known only as a range; choose an end with table.to_pandas("lower")'
+            fault = 'known only as a range; choose an end with read_counts(table.to_pandas("lower"))'
         when = str(table.start[row]).removesuffix("T00:00:00")
         raise InputError(f"in the table of {name}, the count at {when} is {fault}")
     edges = np.union1d(table.start, table.end)

@@ -27,6 +27,7 @@ from .system import System
 
 MAX_MATRIX_BYTES = 8 * 2**30
 _MAX_UNKNOWNS = 5000  # of one group
+_WITH_MOVEMENT = 11  # times the entries, where every unknown is also an input and a read-out
 _LINE_PIECES = 32  # for the quadrature of a history along a delay line
 _CHUNK = 2**19  # matrix entries to exponentiate at once: within the cache, and little to keep for a gradient
 
@@ -101,7 +102,7 @@ class Problem:
     def _check_size(self, unknowns: int) -> None:
         groups = 1 if self.network.shared() else self.network.most_groups
         copies = len(self.schedule.lengths) * math.prod(self.space.shape) * groups
-        size = 8 * copies * unknowns**2
+        size = 8 * copies * unknowns**2 * (_WITH_MOVEMENT if self.network.movements() else 1)
         if size > MAX_MATRIX_BYTES or unknowns > _MAX_UNKNOWNS:
             raise InputError(
                 f"this solve has {unknowns:,} unknowns per group and needs {size / 2**30:.1f} GiB "

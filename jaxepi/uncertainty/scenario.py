@@ -26,7 +26,7 @@ from ..models.network import network_of
 from ..models.roles import susceptible_groups
 from ..models.sanity_checks import check_meaning, refuse_if_unread
 from ..modules import changed
-from ..parameters import Derived, resolve
+from ..parameters import AbstractOperand, Derived, resolve
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, as_dates, holds_dates, on_clock
 from ..profiles.function import Function
@@ -128,6 +128,9 @@ def _what_if(
     for path, value in overrides.items():
         if callable(value) and not isinstance(value, AbstractProfile | OverTime):
             current = part_of(model, path, name_of)
+            if isinstance(current, AbstractOperand):
+                changes[path] = value(current)
+                continue
             if not hasattr(resolve(current), "shape"):
                 kind = type(current).__name__
                 raise InputError(

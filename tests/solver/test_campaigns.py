@@ -170,3 +170,11 @@ def test_the_analysis_says_that_it_leaves_out_pulses():
 def test_a_bad_campaign_is_refused_by_name(flow, message):
     with pytest.raises(je.InputError, match=message):
         Given(SIR | {"added": flow()})
+
+
+def test_a_date_keeps_its_time_of_day_and_is_never_a_group():
+    model = Given({"campaign": je.Pulse("S", "V", "2024-01-01T18:00", share=1)})
+    run = je.simulate(model, je.Initial(S=1), [0, 0.5, 1], origin="2024-01-01")
+    assert run.incidence("campaign").ravel().tolist() == [0, 1]
+    with pytest.raises(je.InputError, match="the doses of Transfer is indexed by dates"):
+        je.Transfer("S", "V", pd.Series([1, 2], pd.date_range("2024-01-01", periods=2)))

@@ -129,3 +129,8 @@ def test_ageing_fills_each_band_by_its_width():
 def test_bad_movement_is_refused_by_name(flow, message):
     with pytest.raises(je.InputError, match=message):
         Given({"recovery": je.Transition("S", "R", 0.1), "added": flow()}, groups=("a", "b"))
+
+
+def test_movement_shifts_the_sizes_that_a_model_gives_itself():
+    model = je.DSDI(1000, [0.5, 0.5], [0.1, 0.4], [[1], [1]], [1], 0.2, 0.01, movement=[[0, 0.1], [0, 0]])
+    assert je.r0(model) == pytest.approx((0.1 * 5 / 110 + 0.4 * 105 / 110) / 0.21, rel=1e-9)

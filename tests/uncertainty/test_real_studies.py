@@ -53,3 +53,20 @@ def test_three_intervals_for_influenza_r0_agree():
     ends = table[["lower", "upper"]].to_numpy()
     assert np.ptp(ends, axis=0).max() < 0.2 * np.diff(ends).min()
     assert posterior.summary()["r_hat"].max() < 1.01
+
+
+def test_the_korean_study_reads_seven_years_and_its_mosquitoes_follow_the_index():
+    study = je.read_study(STUDIES / "vivax_korea" / "study.toml")
+    assert study.data["cases"].lower.sum() == 3253
+    times = np.array(["2013-01-02", "2014-01-01"], "M8[D]")
+    run = study.simulate(times=times, resolution=je.Resolution(3, 3, 8))
+    assert run.incidence("mosquito_birth").sum() == pytest.approx(0.6e6 * 100.408505, rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_korean_dormancy_is_near_that_of_travellers():
+    """Korean travellers of 2006 to 2008 fell ill a mean of 329 days after their trip, if not in weeks."""
+    result = je.read_study(STUDIES / "vivax_korea" / "study.toml").fit()
+    days = np.arange(900.0)
+    assert result.converged
+    assert np.trapezoid(result.model.emergence.survival(days), days) == pytest.approx(329, rel=0.1)

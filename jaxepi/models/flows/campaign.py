@@ -135,7 +135,7 @@ class Pulse(AbstractFlow):
         groups = network.columns(self.ends[0])
         if value.shape not in ((), (groups,), (self.at.size, groups), (self.at.size, 1)):
             raise InputError(
-                f"{title} has shape {value.shape}, but must be a number, one for each of the {groups} "
-                f"groups, or have shape ({self.at.size}, 1) or ({self.at.size}, {groups}) to differ by time"
+                f"{title} has shape {value.shape}, but must be a number, or have shape ({groups},) to differ "
+                f"by group, or ({self.at.size}, {groups}) to differ by time too"
             )
         yield title, value, NON_NEGATIVE if self.share is None else PROBABILITY

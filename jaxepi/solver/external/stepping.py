@@ -59,6 +59,8 @@ def _terms(solver: diffrax.AbstractSolver, field: Semilinear) -> diffrax.Abstrac
 
 def external_solver(solver: object, tolerance: float) -> ExternalSolver:
     """A user's solver, which is first tried on a small field."""
+    if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver is a class; call it, as in {solver.__name__}()")
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), got {solver!r:.200}")
     external = ExternalSolver(solver, as_float(tolerance, "tolerance"))
