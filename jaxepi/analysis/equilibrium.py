@@ -261,8 +261,10 @@ def _solved(inputs: AnalysisInputs) -> Equilibrium:
     state, problems, resized = _equilibrium(inputs)
     refuse(problems, inputs.model)
     if inputs.start is not None and not is_traced(resized) and resized:
-        cause = "births, deaths and movement" if inputs.network.movements() else "births and deaths"
-        warn(f"{cause} fix the size of this equilibrium, and not the population that was given")
+        cause = "births and deaths fix the size"
+        if inputs.network.movements():
+            cause = "movement, with any births and deaths, fixes the size of each group"
+        warn(f"{cause} of this equilibrium, and not the population that was given")
     return state
 
 

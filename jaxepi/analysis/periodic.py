@@ -246,7 +246,7 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
         error = jnp.where(fine == coarse, 0, abs(fine - coarse) / fine) + jax.lax.stop_gradient(missed)
         if is_traced(error):
             return value * jnp.where(error <= _DOUBTFUL, 1, np.nan)
-        if error <= _AGREED or level == _LEVELS:
+        if error <= _AGREED or level == _LEVELS or missed > _DOUBTFUL or np.isnan(fine):
             break
     if not np.isfinite(error) or missed > _DOUBTFUL:
         raise InputError(

@@ -11,16 +11,20 @@ from ..arrays import as_float, is_traced, is_zero
 from ..calls import warn
 from ..compiling import in_transformation, quick_jit
 from ..models.flows.base import PEOPLE
+from ..models.flows.movement import Move, generator
 from ..models.initial import Initial
 from ..models.network import Network
 from ..models.roles import moves, reached
 from ..models.timing import Timing, probe_times, reads_time
 from ..modules import changed
+from ..profiles.rates import OverTime, ResolvedRate, constant_part
 from ..text import listed
 from .inputs import AnalysisInputs
 from .steady_equations import has_births
 
 _CHANGE = 0.01  # of R0 over time, that is worth a word
+_SHIFTED = 0.1  # of a group's size, likewise
+_HALVINGS = 24  # squarings of a step of movement, after which it has settled
 _DRAINED = 1e-6  # the people left susceptible, for each one in the compartment that nobody leaves
 
 
@@ -41,6 +45,31 @@ def warn_if_frozen(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array]
             "choose the time, or follow a run with effective_r; whether a seasonal infection persists "
             "depends on the whole season, for which give period="
         )
+
+
+def warn_if_shifting(inputs: AnalysisInputs) -> None:
+    """If nobody is born, and a `Move` would take the population that R0 refers to far from where it is."""
+    network = inputs.network
+    if not network.movements() or has_births(network) or in_transformation(inputs):
+        return
+    for home, people in inputs.populations(network)[0].items():
+        flows = [flow for flow in network.movements(home).values() if isinstance(flow, Move)]
+        if not flows:
+            continue
+        rates = sum(flow.between(lambda rate: _at(rate, inputs.at), len(people)) for flow in flows)
+        change = np.asarray(generator(jnp.asarray(rates)), float)
+        step = np.eye(len(people)) + change / (2 * np.abs(change).max() or 1)
+        settled = np.asarray(people) @ np.linalg.matrix_power(step, 2**_HALVINGS)
+        if np.any(np.abs(settled - people) > _SHIFTED * np.maximum(settled, people)):
+            sizes = np.array2string(settled, separator=", ", formatter={"all": "{:.4g}".format}, threshold=8)
+            warn(
+                f"R0 is for the population as it was given, but movement takes that of {home} to {sizes}; "
+                "whether infection lasts depends on those sizes, so give them as population="
+            )
+
+
+def _at(rate: ResolvedRate, time: Array) -> Array:
+    return rate(time) if isinstance(rate, OverTime) else constant_part(rate)
 
 
 def warn_of_pulses(inputs: AnalysisInputs) -> None:

@@ -41,7 +41,7 @@ from .kinetics import Kinetics, hazard_of
 from .next_generation import NextGeneration
 from .periodic import periodic_r0, warn_unless_periodic
 from .perron import perron_root
-from .r0_warnings import warn_if_drained, warn_if_frozen, warn_of_pulses, warn_of_start
+from .r0_warnings import warn_if_drained, warn_if_frozen, warn_if_shifting, warn_of_pulses, warn_of_start
 from .roots import bisect, implicit_root, with_closure_held
 from .sojourn import is_endless
 from .steady_equations import Problems
@@ -160,6 +160,7 @@ def warn_if_misleading(inputs: AnalysisInputs, *, chosen: bool) -> None:
 
     warn_if_drained(inputs)
     warn_of_pulses(inputs)
+    warn_if_shifting(inputs)
     warn_of_start(inputs, r0)
     if not chosen:
         warn_if_frozen(inputs, r0)

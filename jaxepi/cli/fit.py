@@ -27,7 +27,7 @@ from .tables import long_table, write_tables
 _ENDS = ("estimate", "lower", "upper")
 # The columns that come first, where a table has them.
 _FITTED_COLUMNS = ("observation", "time", "interval_end", "duration")
-_PROFILE_COLUMNS = ("name", "within", "age", "time", "group", "source")
+_PROFILE_COLUMNS = ("name", "within", "age", "time", "group", "source", "destination")
 
 
 def run_fit(path: Path, output: Output) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import Numbers
+from ..calls import warn
 from ..data.kinds import TimeUnit
 from ..errors import InputError, unknown
 from ..evidence.cohort import Cohort
@@ -150,3 +151,14 @@ def make_cohort_term(
         groups=np.array([groups.index(label) for label in labels] if cohort.group else [0]),
     )
     return term, labels
+
+
+def warn_if_moved(network: Network, cohort: Cohort) -> None:
+    """If the model moves the cohort's people between groups whose rates differ."""
+    moving = list(network.movements(network.home(cohort.flow)))
+    if moving and rate_shape(_hazard(network, cohort.flow)) and not np.any(cohort.entry):
+        warn(
+            f"a Cohort takes each person to stay in their group, but {moving[0]} moves people and the rate "
+            f"of {cohort.flow} differs by group; censor each record where its person moves, and go on in a "
+            "new one with entry="
+        )

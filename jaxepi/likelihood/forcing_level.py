@@ -11,6 +11,7 @@ from ..free.space import ParameterSpace, Slot, entries_of, substitute
 from ..models.base import AbstractModel
 from ..models.network import Network
 from ..parameters import resolve
+from ..profiles.base import Product, Scaled
 from ..profiles.rates import PerGroup, without_time
 from ..profiles.shapes import Piecewise
 from ..profiles.spline import Spline
@@ -35,6 +36,9 @@ def _scalable_curves(forcing: object) -> Iterator[_Curve]:
         for group, entry in enumerate(forcing.entries):
             for curve in _scalable_curves(entry):
                 yield curve._replace(place=(group, *curve.place))
+    elif isinstance(forcing, Product | Scaled):
+        for factor in forcing.parts():
+            yield from _scalable_curves(factor)
     elif isinstance(forcing, Spline | Piecewise):
         values: PyTree = forcing.values
         parts = getattr(values, "entries", ())

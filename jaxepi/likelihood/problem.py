@@ -33,7 +33,7 @@ from ..solver.prepare import check_start, clock_for, require_model
 from ..solver.resolution import Resolution
 from ..solver.run import Run
 from .batching import alike, batched
-from .cohort_term import CohortTerm, make_cohort_term
+from .cohort_term import CohortTerm, make_cohort_term, warn_if_moved
 from .forcing_level import pinned
 from .matching import Match
 from .objective import Likelihood
@@ -292,6 +292,8 @@ def checked_problem(
     problem = FitProblem(model, evidence, origin, "day" if time_unit is None else time_unit, external)
     network = network_of(model)
     check_order(evidence, set(network.labels.values()))
+    for cohort in (each for each in evidence if isinstance(each, Cohort)):
+        warn_if_moved(network, cohort)
     for index in problem.outbreaks:
         own = problem.surveillance(index)
         check_with_parameters(overridden(model, own.overrides, susceptible_groups(network)))

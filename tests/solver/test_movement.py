@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from plain import Given, gap
+from plain import Given, gap, warned_once
 from scipy import stats
 from scipy.integrate import solve_ivp
 from stages import Chain
@@ -86,12 +86,12 @@ def test_r0_where_the_groups_differ_in_their_profiles():
     expected = np.abs(np.linalg.eigvals(np.diag([0.4, 0.2]) @ infectious[4:, -1].reshape(2, 2).T)).max()
     flows = {
         "infection": je.Infection(
-            "S", "I", "I", np.diag([4e-4, 1e-4]), infectivity=je.Piecewise([2], [1, 2])
+            "S", "I", "I", np.diag([0.4, 0.2]) / [3000, 1000], infectivity=je.Piecewise([2], [1, 2])
         ),
         "recovery": je.Transition("I", "R", je.Gamma([6, 3], [2, 6])),
         "travel": je.Move(("S", "I", "R"), [[0, 0.1], [0.3, 0]]),
     }
-    assert je.r0(Given(flows), [1000, 2000]) == pytest.approx(expected, rel=1e-7)
+    assert je.r0(Given(flows), [3000, 1000]) == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_given_population_is_held_in_each_group():
@@ -102,7 +102,8 @@ def test_a_given_population_is_held_in_each_group():
     }
     stay = np.linalg.inv([[0.3, -0.3], [-0.1, 0.5]])
     expected = np.abs(np.linalg.eigvals(np.diag([0.4, 0.2]) @ stay)).max()
-    assert je.r0(Given(flows), [1000, 2000]) == pytest.approx(expected, rel=1e-9)
+    r0 = warned_once(r"takes that of S to \[2250, 750\]", je.r0, Given(flows), [1000, 2000])
+    assert r0 == pytest.approx(expected, rel=1e-9)
 
 
 def test_ageing_fills_each_band_by_its_width():

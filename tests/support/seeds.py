@@ -3,7 +3,7 @@
 import pytest
 
 COUNT = 100
-IN_CI = (0, 2, 3, 5, 6, 7, 9, 10, 11, 12, 20, 26)  # each is solved in under half a minute
+IN_CI = (4, 5, 11, 13, 21, 22, 29, 31, 43, 52, 60, 69)  # quick ones that hold most kinds between them
 
 
 def seeds(quick=0):

@@ -18,7 +18,8 @@ from ..kinds import GivenValue
 from .base import AbstractFlow, Argument, Flux, Moment, Structure
 from .given_rate import require_groups_in_table
 
-_FEW = 1e-9  # of everybody: in a steady state, a source with fewer people gives in proportion to them
+# Of everybody: in a steady state, a source with fewer people gives in proportion to them.
+_FEW = {"float64": 1e-9, "float32": 1e-4}
 
 
 def _require_two_ends(source: str | None, target: str | None, title: str) -> None:
@@ -56,7 +57,7 @@ class Transfer(AbstractFlow):
     def flux(self, name: str, moment: Moment, source: str | None) -> Flux:
         # This is for steady states. The solver knows what a step can take: see `solver/rationing.py`.
         there = moment.people(self.source)
-        few = _FEW * jax.lax.stop_gradient(sum(map(jnp.sum, moment.everybody().values())))
+        few = _FEW[there.dtype.name] * jax.lax.stop_gradient(sum(map(jnp.sum, moment.everybody().values())))
         per_person = divide(self.wanted(moment), jnp.where(there > few, there, few))
         return Flux(per_person * there, per_person)
 
