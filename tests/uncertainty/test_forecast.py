@@ -71,6 +71,12 @@ def test_a_what_if_equals_the_changed_epidemic_and_pairs_with_the_usual_one(earl
         usual.totals(minus=early.forecast(UNTIL, draws=200, key=1))
 
 
+def test_a_function_may_scale_contacts_as_a_whole(early):
+    whole = early.forecast(UNTIL, overrides={"transmission": lambda contacts: 0.9 * contacts}, draws=20)
+    part = early.forecast(UNTIL, overrides={"transmission.susceptibility": lambda each: 0.9 * each}, draws=20)
+    np.testing.assert_allclose(whole["onset"]["expected"], part["onset"]["expected"], rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -79,7 +85,6 @@ def test_a_what_if_equals_the_changed_epidemic_and_pairs_with_the_usual_one(earl
         ({"until": 1e9}, "limit"),
         ({"overrides": {"recovry": 1.0}}, 'did you mean "recovery"'),
         ({"overrides": {"recovery": -1.0}}, "recovery"),
-        ({"overrides": {"transmission": lambda value: value}}, "name a part"),
         ({"forcing": [1.0, 1.0, 1.0]}, "forcing"),
         ({"forcing": -1.0}, "-1"),
         ({"draws": 1}, "draws"),
