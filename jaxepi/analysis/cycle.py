@@ -40,8 +40,9 @@ class Cycle:
         self.start = problem.initial_state()
         self.healthy = system.unknowns_of(changing)
         self.infected = system.unknowns_of([*roles.infected, *network.delays()])
-        for name in network.delays():
-            self.infected[system.where["line", name].stop - 1] = False  # nothing reads its last bin
+        for kind, name in system.states:
+            if name in network.delays():
+                self.infected[system.where[kind, name].stop - 1] = False  # nothing reads a line's last bin
         sizes = list(system.inputs.values())
         new = [key.flow in roles.infections and key.kind != "feed" for key in system.inputs]
         self.new_cases = np.repeat(new, sizes)

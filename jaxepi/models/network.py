@@ -135,6 +135,12 @@ class Network(Generic[Model]):
     def delays(self) -> dict[str, Array]:
         return {name: flow.delay for name, flow in self.infections().items() if flow.delay is not None}
 
+    def delayed_courses(self, name: str) -> dict[str, OverTime]:
+        """The factors of time in the infectivities of a delayed flow, by compartment."""
+        flow = self.infections()[name]
+        courses = dict(zip(flow.by, map(time_part, flow.infectivity), strict=True))
+        return {compartment: course for compartment, course in courses.items() if course is not None}
+
     def functions(self) -> dict[str, AbstractFunctionFlow]:
         return function_flows(self.flows)
 

@@ -17,7 +17,7 @@ from .blocks import Key, from_group_axis, slices, to_group_axis
 from .krogstad import apply
 from .rationing import damping, ration, rationed_sources
 from .schedule import Schedule, time_margin
-from .system import InputKey, System, total_key
+from .system import InputKey, System, line_of, total_key
 
 Removals = dict[tuple[str, str], Flux]  # each stepped flow out of each compartment
 
@@ -28,6 +28,7 @@ class Table(NamedTuple):
     point_masses: dict[str, dict[Role, Array]]  # by compartment, as `point_masses.over_steps` gives them
     early: dict[str, Array]  # by flow: 1 where its delay reaches before the start
     history: dict[str, Array]  # by flow: its stated history there
+    courses: dict[tuple[str, str], Array]  # by flow and compartment: `delayed_courses`, a delay ago
     rates: list[Array]  # those that vary in time, in the order of `Network.time_profiles`
     time: Array | None  # only if a function reads it
     length: Array | None = None  # of the step; only if that limits what a flow takes
@@ -43,8 +44,12 @@ class Observed(NamedTuple):
 
 
 class Inputs:
-    def __init__(self, system: System, histories: Mapping[str, Callable[[Array], Array]]) -> None:
+    def __init__(
+        self, system: System, histories: Mapping[str, Callable[[Array], Array]], *, cyclic: bool = False
+    ) -> None:
+        """Before the start, infectiousness was as it is then, unless the problem is `cyclic`."""
         self.system = system
+        self.cyclic = cyclic
         self.network = system.network
         self.histories = histories
         self._timed = self.network.time_profiles()
@@ -61,7 +66,12 @@ class Inputs:
         """The table, with its point masses still to be filled in."""
         rates = [rate(times) for rate in self._timed]
         time = times if self.network.functions() else None
-        table = Table(point_masses={}, early={}, history={}, rates=rates, time=time)
+        table = Table(point_masses={}, early={}, history={}, courses={}, rates=rates, time=time)
+        for name, delay in self.network.delays().items():
+            for compartment, course in self.network.delayed_courses(name).items():
+                then = times[..., None, None] - jnp.atleast_2d(delay)
+                then = then if self.cyclic else jnp.where(then < start, start, then)
+                table.courses[name, compartment] = course.profile.evaluate(then)
         # A history that does not join the present would be a jump on the delay line, and converge slowly.
         for name, history in self.histories.items():
             then = times[..., None, None] - jnp.atleast_2d(self.network.delays()[name])
@@ -128,6 +138,11 @@ class Inputs:
             },
         )
 
+    def before_courses(self, name: str, table: Table, reads: Float[Array, "group read"]) -> dict[str, Array]:
+        """The infectiousness of each compartment with a line of its own, without its factor of time."""
+        moment = _Moment(self, table, reads)
+        return {c: moment.people(c, (name, "infectivity")) for c in self.network.delayed_courses(name)}
+
     def infectiousness(self, name: str, table: Table, reads: Float[Array, "group read"]) -> Array:
         """What the infectious compartments of a flow feed into its delay line now."""
         return self.network.infections()[name].infectiousness(name, _Moment(self, table, reads))
@@ -183,8 +198,16 @@ class _Moment(Moment):
         return on_grid + self.in_point_masses(compartment, role)
 
     def delayed(self, name: str, present: Array) -> Array:
-        lagged = self.read(("lagged", name), self.network.infections()[name].by[0])
-        earlier = (lagged + self.system.direct[name] * present[:, None]).T
+        def along(line: str, now: Array) -> Array:
+            lagged = self.read(("lagged", line, name), self.network.infections()[name].by[0])
+            return (lagged + self.system.direct[name] * now[:, None]).T
+
+        timed = []
+        for compartment, course in self.network.delayed_courses(name).items():
+            own = self.people(compartment, (name, "infectivity"))
+            present = present - self.now(course) * own
+            timed.append(self.table.courses[name, compartment] * along(line_of(compartment), own))
+        earlier = sum(timed, along("line", present))
         if name not in self.owner.histories:
             return earlier
         return jnp.where(self.table.early[name] > 0, self.table.history[name], earlier)
@@ -304,5 +327,4 @@ class _Moment(Moment):
 
     def _feed(self, name: str, compartment: str) -> Array:
         weight = self.network.flows[name].weight(compartment, "infectivity")
-        people = self.in_point_masses if time_part(weight) is None else self.people
-        return self.now(weight) * people(compartment, (name, "infectivity"))
+        return constant_part(weight) * self.in_point_masses(compartment, (name, "infectivity"))

@@ -79,7 +79,7 @@ def stated_histories(network: Network, start: AbstractStart) -> dict[str, Callab
 
 
 def cuts_in_time(network: Network, start: AbstractStart, first: Numbers) -> list[Feature]:
-    """Where steps may have to end: narrow features, and breaks in time, of a point mass or of a history."""
+    """Where steps may have to end: narrow features, and breaks in time, of a point mass or a delay ago."""
     timing = Timing(network)
     breaks = list(timing.breaks)
     for name, ages in point_masses_of(network, start, first).items():
@@ -90,10 +90,18 @@ def cuts_in_time(network: Network, start: AbstractStart, first: Numbers) -> list
     for name, history in stated_histories(network, start).items():
         delay = network.delays()[name]
         inner = [each.points(own) for each in inner_profiles(history) for own in each.profile.break_points()]
-        for ends in (first, *inner):
-            numbers = numbers_for(ends, delay)
-            breaks.append(numbers.ravel(ends)[:, None] + numbers.ravel(delay))
-    return [Feature(each, 0.0) for each in breaks] + timing.features
+        breaks += [_later(ends, delay) for ends in (first, *inner)]
+    features = list(timing.features)
+    for name, delay in network.delays().items():
+        for course in network.delayed_courses(name).values():
+            breaks += [_later(each, delay) for each in (first, *course.profile.break_points())]
+            features += [f._replace(points=_later(f.points, delay)) for f in course.profile.narrow_features()]
+    return [Feature(each, 0.0) for each in breaks] + features
+
+
+def _later(times: Numbers, delay: Numbers) -> Numbers:
+    numbers = numbers_for(times, delay)
+    return numbers.ravel(numbers.ravel(times)[:, None] + numbers.ravel(delay))
 
 
 def with_breaks_apart(problem: Prepared) -> Prepared:

@@ -14,7 +14,7 @@ from ..arrays import extremes, sum_by
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.network import Network
-from ..models.start import AbstractStart, Spread
+from ..models.start import AbstractStart, AlongAge, Spread
 from ..profiles.rates import constant_part
 from .blocks import Key, to_group_axis
 from .inputs import Inputs, Table
@@ -23,7 +23,7 @@ from .plan import Plan, full_schedule, make_grids, point_masses_of, stated_histo
 from .pulses import due, jump
 from .resolution import space_of
 from .stepping import StepData
-from .system import System
+from .system import System, line_of
 
 MAX_MATRIX_BYTES = 8 * 2**30
 _MAX_UNKNOWNS = 5000  # of one group
@@ -90,7 +90,7 @@ class Problem:
         self._check_size(sum(grid.size for grid in grids.values()) + len(network.labels))
         self.system = System(network, grids, point_masses, self.space, skipped)
         self.steps = plan.resolution.steps if plan.steps is None else plan.steps
-        self.inputs = Inputs(self.system, stated_histories(network, start))
+        self.inputs = Inputs(self.system, stated_histories(network, start), cyclic=cyclic)
         self.table = self.inputs.over_steps(self.schedule, self.steps, plan.resolution.steps)
         boundaries = jnp.asarray(self.schedule.boundaries)
         times = boundaries if self.schedule.regular else boundaries[self.schedule.outputs]
@@ -185,7 +185,7 @@ class Problem:
                 )
                 parts[kind, name] = self.space.uniform(inflow)[..., None]
         for name in system.direct:
-            parts["line", name] = self._line(name, self._joined(parts))
+            parts |= self._lines(name, self._joined(parts))
         return self._joined(parts)
 
     def _joined(self, parts: dict[Key, Array]) -> Float[Array, "*space group state"]:
@@ -199,15 +199,28 @@ class Problem:
         ]
         return jnp.concatenate(blocks, -1)
 
-    def _line(self, name: str, state: Array) -> Array:
-        """The masses of a delay line at the start. A stated history is read directly, and not from here."""
+    def _lines(self, name: str, state: Array) -> dict[Key, Array]:
+        """The masses of a flow's delay lines at the start. A stated history is read directly instead."""
+        row = self.inputs.at_instant(self.first, self.first)
         history = self.start.infectiousness_before(self.network, self.space, name, self.first)
         if history is None or name in self.inputs.histories:
-            now = self.infectiousness(name, self.inputs.at_instant(self.first, self.first), state)
+            now = self.infectiousness(name, row, state)
             history = jax.vmap(lambda lag: now)
         grid = self.system.grids[name]
         pieces = jnp.max(grid.edges) * np.linspace(0, 1, _LINE_PIECES + 1)
-        return grid.masses(Spread(history, pieces, jnp.zeros(()))).at[..., -1].set(0)
+
+        def masses(along: AlongAge) -> Array:
+            return grid.masses(Spread(along, pieces, jnp.zeros(()))).at[..., -1].set(0)
+
+        # A compartment's own line starts level, and the rest of the history goes on the common one.
+        lines: dict[Key, Array] = {("line", name): masses(history)}
+        at = functools.partial(self.inputs.before_courses, name, row)
+        levels = (jax.vmap(at) if self.space.shape else at)(apply(self.system.c, state))
+        for compartment, course in self.network.delayed_courses(name).items():
+            own = masses(jax.vmap(lambda lag, level=levels[compartment]: level))
+            lines[line_of(compartment), name] = own
+            lines["line", name] -= course(self.first)[..., None] * own
+        return lines
 
     def infectiousness(self, name: str, row: Table, state: Array) -> Float[Array, "*space group"]:
         reads = apply(self.system.c, state)

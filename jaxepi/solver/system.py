@@ -10,6 +10,7 @@ The parts of the state are named by keys:
     ("weight", compartment)       its point masses, as they would be if nobody left by a rate of age
     ("point_mass", compartment)   the people in those point masses
     ("line", flow)                past infectiousness, ageing along a delay line
+    (line_of(compartment), flow)  the same for one compartment, without its factor of time
     ("source", flow)              a constant rate of birth
     ("count", flow)               events, and by `shortfall_key` those that could not be; these come last,
                                   and nothing depends on them
@@ -17,7 +18,7 @@ The parts of the state are named by keys:
 So are the read-outs:
     ("people", compartment), ("weight", compartment)   those parts of the state
     total_key(compartment, role)                       the sum of the masses, weighted by a profile of age
-    ("lagged", flow)                                   a delay line, read at the flow's delays
+    ("lagged", *its key)                               a delay line, read at the flow's delays
     ("held", compartment), ("net", compartment)        for the source of a transfer: its people at the start
                                                        of the step, and their rate of change by `A`
 
@@ -37,7 +38,7 @@ from ..models.flows.campaign import Pulse, Transfer
 from ..models.flows.infection import Infection
 from ..models.network import Network
 from ..profiles.base import AbstractProfile
-from ..profiles.rates import OverAgeAndTime, OverTime, ResolvedRate, age_part, constant_part, time_part
+from ..profiles.rates import OverAgeAndTime, OverTime, ResolvedRate, age_part, constant_part
 from .blocks import Blocks, Key, from_group_axis, slices
 from .grid import Grid
 from .point_masses import exact_exits
@@ -65,6 +66,11 @@ class InputKey(NamedTuple):
     flow: str
     compartment: str = ""
     part: str = ""
+
+
+def line_of(compartment: str) -> str:
+    """A factor of time may jump, which would converge slowly along a line; so it is applied at the far end."""
+    return f"line of {compartment}"
 
 
 def shortfall_key(flow: str) -> str:
@@ -290,24 +296,26 @@ class System:
         # Read between its nodes, the line is the present value less the rate of change of all that is
         # younger: continuous in the delay, exact at 0, and an order more accurate than the density.
         grid = self.grids[name]
-        line = ("line", name)
         ageing = grid.ageing()
         entry = grid.entry[:, None]
-        self.states[line] = grid.size
-        self._a.add(line, line, ageing * (np.arange(grid.size) < grid.size - 1)[:, None])
-        for compartment, weight, row in zip(flow.by, flow.infectivity, rows, strict=True):
-            if time_part(weight) is not None or compartment in self.point_masses:
-                self._b.add(line, self._input(InputKey("feed", name, compartment)), entry)
-            if time_part(weight) is None:
-                scale = _per_group(constant_part(weight))
-                self._a.add(line, ("people", compartment), entry * row * scale)
         delay = jnp.broadcast_to(
             self.network.delays()[name], (self.network.columns(flow.source), grid.edges.shape[1])
         )
         below = grid.below(delay)
-        self.reads["lagged", name] = len(delay)
-        self._c.add(("lagged", name), line, -jnp.matmul(below, ageing, precision="highest"))
         self.direct[name] = 1 - jnp.sum(below * grid.entry, -1)
+        own = {
+            compartment: (line_of(compartment), name) for compartment in self.network.delayed_courses(name)
+        }
+        for line in (("line", name), *own.values()):
+            self.states[line] = grid.size
+            self._a.add(line, line, ageing * (np.arange(grid.size) < grid.size - 1)[:, None])
+            self.reads["lagged", *line] = len(delay)
+            self._c.add(("lagged", *line), line, -jnp.matmul(below, ageing, precision="highest"))
+        for compartment, weight, row in zip(flow.by, flow.infectivity, rows, strict=True):
+            line = own.get(compartment, ("line", name))
+            self._a.add(line, ("people", compartment), entry * row * _per_group(constant_part(weight)))
+            if compartment in self.point_masses:
+                self._b.add(line, self._input(InputKey("feed", name, compartment)), entry)
 
     def diffusion(self) -> Float[Array, "group state"]:
         """The diffusion coefficient of each unknown."""

@@ -58,6 +58,7 @@ def test_with_a_latency_it_is_where_the_floquet_multiplier_is_one(stages, period
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_its_derivative_agrees_with_central_differences():
     def ours(amplitude):
         return je.r0(je.SEIR(5e-4, 1 / 8, 0.2, forcing=je.Seasonal(amplitude, 100)), 1000, period=100)

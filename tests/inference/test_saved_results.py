@@ -82,6 +82,14 @@ def everything():
     return [
         [sveir, evidence],
         je.SEIR(1e-3, 1, 1),
+        je.SEIR(
+            je.Contacts(np.eye(2), PEOPLE)
+            + je.Contacts(np.ones((2, 2)), PEOPLE) * je.Piecewise([5], [1, 0], 7),
+            progression=je.Weibull(2, 3) * je.OverTime(je.Seasonal(0.1) * je.Decay(1, 2, 3) + 0.1),
+            recovery=shared * je.Gamma(1, 2),
+            recruitment=je.read_counts(TABLE, gaps="zero"),
+            movement=0.1,
+        ),
         je.DelayedSEIR(
             1e-3, 1, 1, delay=2, susceptible_response=je.Saturating(0.1), infectious_response=jnp.tanh
         ),

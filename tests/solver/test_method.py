@@ -95,6 +95,7 @@ def test_diffrax_can_drive_the_exponential_solver():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_another_diffrax_solver_meets_the_tolerance_too():
     run = je.simulate(*cases.build("seir_cohorts"), solver=diffrax.Tsit5())
     assert cases.error("seir_cohorts", run) < 2e-4

@@ -54,6 +54,7 @@ def test_the_equilibrium_is_that_of_the_chain_and_a_run_stays_there():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_continued_run_and_its_densities_keep_the_clocks():
     first = je.simulate(CHAIN.model(), START, TIMES[:3], tolerance=1e-5)
     second = je.simulate(CHAIN.model(), first, TIMES[2:])
@@ -64,6 +65,7 @@ def test_a_continued_run_and_its_densities_keep_the_clocks():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_derivatives_by_a_rate_of_movement_agree_with_central_differences():
     def outcomes(rate):
         model = Chain().model(movement=jnp.asarray(CHAIN.movement).at[0, 1].set(rate))

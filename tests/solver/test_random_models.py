@@ -6,15 +6,12 @@ from random_kinds import EVERY_KIND, kinds_of
 from random_models import draw
 from seeds import COUNT, seeds
 
-# That converges at first order, so the run to be continued misses its tolerance of 1e-5, and says so.
-JUMP_ALONG_A_DELAY = {42}
-
 
 @pytest.mark.parametrize("seed", seeds())
 def test_a_random_model_is_within_twice_the_tolerance_and_says_so(seed):
     found = compare(draw(seed))
     assert found.oracle_error < TOLERANCE / 10
-    assert [each for each in found.warned if seed not in JUMP_ALONG_A_DELAY or "1e-05" not in each] == []
+    assert found.warned == []
     assert found.error <= 2 * TOLERANCE, found.errors
     # The margin is for the oracle's own error, and that of the run which a continued one starts from.
     assert found.error <= 5 * found.stated + TOLERANCE / 5

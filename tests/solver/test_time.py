@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from odes import BETA, INFECTIOUS, SUSCEPTIBLE, TIMES, gap, integrate
+from plain import Given
 
 import jaxepi as je
 
@@ -144,3 +145,13 @@ def test_even_times_each_have_a_derivative_of_their_own():
     np.testing.assert_allclose(compiled(times), exact, rtol=1e-10)
     wanted = -0.25 * exact[:, None] * (np.eye(4) - np.eye(4)[0])
     np.testing.assert_allclose(jax.jit(jax.jacrev(compiled))(times), wanted, atol=1e-10)
+
+
+def test_an_infectivity_that_jumps_is_exact_at_the_far_end_of_a_delay():
+    infectivity = je.OverTime(je.Piecewise([3.3], [1, 4]))
+    infection = je.Infection("S", "E", {"I": infectivity, "A": 0.5}, 1e-3, delay=2.5)
+    flows = {"infection": infection, "idle": je.Transition("I", "A", 0.0)}
+    times = np.arange(11.0)
+    run = je.simulate(Given(flows), je.Initial(S=1000, I=10, A=20), times, tolerance=1e-7)
+    exposure = 1e-3 * (20 * times + 30 * np.maximum(times - 5.8, 0))
+    np.testing.assert_allclose(run["S"][:, 0], 1000 * np.exp(-exposure), rtol=1e-7)

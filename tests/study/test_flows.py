@@ -68,7 +68,7 @@ def test_it_is_simulated_analysed_fitted_and_saved(tmp_path):
     )
     table = f'{{ kind = "Table", start = {days[:-1]}, end = {days[1:]}, lower = {np.abs(counts).tolist()} }}'
     observed = f'[[surveillance]]\n[[surveillance.observations]]\nflow = "recovery"\ntable = {table}\n'
-    result = read(tmp_path, STUDY.replace("value = 5", "value = 4") + observed).fit()
+    result = read(tmp_path, STUDY.replace("value = 5", "value = 4") + observed).fit(tolerance=1e-3)
     assert result.summary()["estimate"]["wait.mean"] == pytest.approx(5, rel=0.01)
     loaded = je.load(result.save(tmp_path / "fit.jaxepi"))
     assert repr(loaded.model) == repr(result.model)

@@ -3,7 +3,7 @@
 import pytest
 
 COUNT = 100
-IN_CI = (4, 5, 11, 13, 21, 22, 29, 31, 43, 52, 60, 69)  # quick ones that hold most kinds between them
+IN_CI = (3, 4, 5, 13, 22, 26, 29, 31, 43, 44, 48, 52)  # quick ones, of many kinds
 
 
 def seeds(quick=0):

@@ -48,6 +48,7 @@ def test_constant_influenza_transmission_is_flagged_and_loses_on_aic():
     assert varying.converged and varying.aic < constant.aic - 10
 
 
+@pytest.mark.exhaustive
 def test_three_intervals_for_influenza_r0_agree():
     table, posterior = main_of("flu_intervals")()
     ends = table[["lower", "upper"]].to_numpy()
