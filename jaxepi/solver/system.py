@@ -69,7 +69,7 @@ class InputKey(NamedTuple):
 
 
 def line_of(compartment: str) -> str:
-    """A factor of time may jump, which would converge slowly along a line; so it is applied at the far end."""
+    """A factor of time may jump, which converges slowly along a line; so it is applied at the far end."""
     return f"line of {compartment}"
 
 

@@ -8,6 +8,7 @@ import pytest
 import jaxepi as je
 
 HEAVY = {"diffusive_endemic", "diffusive_extinct", "seir_twenty_groups_extinct"}
+HEAVY_IF_TIGHT = HEAVY | {"seir_cohorts", "seir_awkward"}
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,7 @@ def test_default_settings_meet_twice_the_tolerance(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.exhaustive) if n in HEAVY else n for n in cases.NAMES]
+    "name", [pytest.param(n, marks=pytest.mark.exhaustive) if n in HEAVY_IF_TIGHT else n for n in cases.NAMES]
 )
 def test_a_tight_tolerance_reaches_the_accuracy_of_the_reference(name):
     assert cases.error(name, je.simulate(*cases.build(name), tolerance=1e-6)) < 2e-5
