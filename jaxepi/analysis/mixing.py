@@ -26,7 +26,7 @@ Passage = Float[Array, "*origin destination"]
 
 _POLE = 0.184  # the resolvent is that of 1 − _POLE z; near the best for the whole negative axis
 _POWERS = 6
-_SQUARINGS = 3  # after which the error is below 1e-7 for any rate of leaving
+_SQUARINGS = 3  # after which the error is below 3e-7 for any rate of leaving
 _TAYLOR = [[math.comb(k + j, j) * _POLE**j for k in range(_POWERS)] for j in range(_POWERS)]
 _EXP = np.linalg.solve(_TAYLOR, [1 / math.factorial(j) for j in range(_POWERS)])  # on its powers from 1
 _MEAN = _POLE * np.cumsum(_EXP[::-1])[::-1]  # (exp(z) − 1) / z, likewise
