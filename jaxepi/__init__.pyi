@@ -29,9 +29,13 @@ from .errors import JaxepiWarning as JaxepiWarning
 from .errors import SolveError as SolveError
 from .estimation.delta_method import Estimate as Estimate
 from .evidence.cohort import Cohort as Cohort
+from .evidence.noise.base import AbstractNoise as AbstractNoise
+from .evidence.noise.binomial import Binomial as Binomial
+from .evidence.noise.gaussian import Gaussian as Gaussian
 from .evidence.noise.negative_binomial import NegativeBinomial as NegativeBinomial
 from .evidence.noise.poisson import Poisson as Poisson
 from .evidence.observations import Counts as Counts
+from .evidence.observations import Observed as Observed
 from .evidence.observations import Prevalence as Prevalence
 from .evidence.surveillance import Surveillance as Surveillance
 from .inference.fit import fit as fit

@@ -33,6 +33,8 @@ class Table:
             for `<5`, and both NaN where it is missing. `upper` may be infinite.
         groups: the label of each column, or None for one unlabelled series.
         notes: what the reader left out or noticed.
+        measurements: the values need not be counts. They may be negative, `lower` may be minus infinity, and
+            a row may have the same times as the one before, as a replicate.
     """
 
     start: np.ndarray
@@ -41,6 +43,7 @@ class Table:
     upper: np.ndarray
     groups: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
+    measurements: bool = False
 
     def __post_init__(self) -> None:
         for name in ("start", "end", "lower", "upper"):
@@ -71,7 +74,8 @@ class Table:
         if not (np.isfinite(start).all() and np.isfinite(end).all()):
             raise InputError("a table's times must all be known and finite")
         wrong = end < start
-        wrong[1:] |= (start[1:] < end[:-1]) | (start[1:] == start[:-1])
+        replicate = (start[1:] == start[:-1]) & (end[1:] == end[:-1]) & self.measurements
+        wrong[1:] |= ((start[1:] < end[:-1]) | (start[1:] == start[:-1])) & ~replicate
         if wrong.any():
             raise InputError(
                 f"the interval from {self._show(start[wrong][0])} to {self._show(end[wrong][0])} "
@@ -88,6 +92,15 @@ class Table:
         if self.groups is not None and len(set(self.groups)) < len(self.groups):
             raise InputError(f"a table's groups must differ; got {quoted_list(self.groups)}")
         missing = np.isnan(self.lower) & np.isnan(self.upper)
+        if self.measurements:
+            wrong = ~missing & ~(
+                (self.lower < self.upper) | ((self.lower == self.upper) & np.isfinite(self.lower))
+            )
+            if wrong.any():
+                raise InputError(
+                    f"a value is a finite number, a rising range, or NaN if missing; got {self.cell(wrong)}"
+                )
+            return
         wrong = ~missing & ~((self.lower >= 0) & (self.lower <= self.upper) & np.isfinite(self.lower))
         if wrong.any():
             row, column = np.argwhere(wrong)[0]
@@ -98,7 +111,17 @@ class Table:
             raise InputError(
                 f"the count at {self._show(self.start[row])}{group} is {count}; "
                 "a count is a finite number or a rising range, not below 0, or NaN where missing"
+                + ("; fit measurements with noise=Gaussian(sd)" if lower < 0 else "")
             )
+
+    def cell(self, chosen: np.ndarray) -> str:
+        """Not public: the first of the `chosen` values and its place, for a message."""
+        row, column = np.argwhere(chosen)[0]
+        group = f' in "{self.groups[column]}"' if self.groups else ""
+        lower = self.lower[row, column]
+        upper = self.upper[row, column]
+        value = f"{lower:.10g}" if lower == upper else f"{lower:.10g} to {upper:.10g}"
+        return f"{value} at {self._show(self.start[row])}{group}"
 
     def _show(self, time: ArrayLike) -> str:
         dated = self.start.dtype.kind == "M"
@@ -165,13 +188,19 @@ def _show_count(lower: float, upper: float) -> str:
     return f"{lower:.10g}" if lower == upper else f"{lower:.10g}..{upper:.10g}"
 
 
-def as_table(data: Table | FrameLike, *, interval: TimeUnit | None = None, instants: bool = False) -> Table:
+def as_table(
+    data: Table | FrameLike,
+    *,
+    interval: TimeUnit | None = None,
+    instants: bool = False,
+    measurements: bool = False,
+) -> Table:
     """A `Table` from a Table, or from a DataFrame or Series whose index holds the start of each interval.
 
     The index has dates, periods or numbers. If it is uneven, `interval` gives the length of each row: a word
     such as "week", a timedelta, a number, or "next" for rows that run until the next. With `instants`, values
     belong to the index itself and no interval is needed. A Series, or the single column `count`, is one
-    unlabelled series. A Table comes back as it is.
+    unlabelled series. A Table comes back as it is. `measurements` is that of `Table`.
     """
     if isinstance(data, Table):
         if not instants and np.any(data.start == data.end):
@@ -194,38 +223,42 @@ def as_table(data: Table | FrameLike, *, interval: TimeUnit | None = None, insta
     order = np.argsort(times, kind="stable")
     times = times[order]
     values = _values(frame)[order]
-    if np.any(twice := np.diff(times) == 0):
+    if np.any(twice := np.diff(times) == 0) and not measurements:
         raise InputError(
-            f"the index has {show_time(times[1:][twice][0], dated)} twice; "
-            "read_counts reads long tables, and sums rows with duplicates="
+            f"the index has {show_time(times[1:][twice][0], dated)} twice; read_counts reads long tables, "
+            "and sums rows with duplicates=. For replicate counts, give a Table with measurements=True"
         )
+    distinct, rows = np.unique(times, return_inverse=True)
     if instants:
         start = end = times
     elif interval is None and isinstance(frame.index, pd.PeriodIndex):
         start = times
         end = to_days((frame.index + 1).to_timestamp().to_numpy())[order]
     elif isinstance(interval, str) and interval == "next":
-        if len(times) < 2 or not np.isnan(values[-1]).all():
+        last = rows == rows[-1]
+        if last.all() or not np.isnan(values[last]).all():
             raise InputError('with interval="next" the last row only ends the one before it, and must be NaN')
-        start = times[:-1]
-        end = times[1:]
-        values = values[:-1]
+        start = times[~last]
+        end = distinct[rows[~last] + 1]
+        values = values[~last]
     else:
         length = unit if interval is None else interval
         step = (
-            infer_step(times, dated, gaps=False) if length is None else parse_step(length, "interval", dated)
+            infer_step(distinct, dated, gaps=False)
+            if length is None
+            else parse_step(length, "interval", dated)
         )
         if step is None:
             raise InputError(
                 "the index is not evenly spaced, so it does not tell how long each row is; "
                 'give interval=, such as "day", "week", a number, or "next"'
             )
-        start, end = interval_ends(times, step, dated, at_end=False)
+        start, end = (each[rows] for each in interval_ends(distinct, step, dated, at_end=False))
     if dated:
         start = to_dates(start)
         end = to_dates(end)
     groups = tuple(str(to_cell(each)) for each in frame.columns)
-    return Table(start, end, lower=values, upper=values, groups=None if groups == ("count",) else groups)
+    return Table(start, end, values, values, None if groups == ("count",) else groups, (), measurements)
 
 
 def _index_times(index: pd.Index) -> tuple[np.ndarray, bool, str | None]:

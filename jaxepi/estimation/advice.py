@@ -1,29 +1,38 @@
 """A fit's status, what to do about it, and the warnings that remain."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..evidence.noise.links import FLOOR
+from ..evidence.observations import AbstractObservation, Counts, Observed
+from ..evidence.values import WHOLE
 from ..likelihood.observation_term import ObservationTerm
 from ..likelihood.problem import FitProblem
 from ..likelihood.small_means import NO_CASES
 from ..text import listed
 from .loop import Optimum
 
-_WHOLE = 1e-6  # how far from a whole number a count may lie by rounding
+_ABOVE_ONE = np.log(1e-3 / FLOOR**2)  # the linked mean of a share of 1.001
+_NEXT_TO_NOTHING = 1e-6  # times a measurement
 
 
-class _FittedCounts(NamedTuple):
+class _Fitted(NamedTuple):
     title: str
     labels: tuple[str, ...]
+    observation: AbstractObservation
     term: ObservationTerm
-    mean: np.ndarray
+    linked: np.ndarray
+    mean: np.ndarray  # in the units of the table
 
 
-def _fitted_counts(problem: FitProblem, optimum: Optimum) -> list[_FittedCounts]:
+def _fitted(problem: FitProblem, optimum: Optimum) -> list[_Fitted]:
     return [
-        _FittedCounts(each.title, each.match.labels, each.match.term, np.exp(prediction.log_mean))
-        for each, prediction in problem.observed_with(optimum.predictions)
+        _Fitted(
+            title, match.labels, observation, match.term, own.linked, np.asarray(match.term.expected(own))
+        )
+        for (title, _, observation, match), own in problem.observed_with(optimum.predictions)
     ]
 
 
@@ -35,11 +44,13 @@ def status_of(problem: FitProblem, optimum: Optimum) -> tuple[str, str]:
             optimum.status,
             f"Nothing was fitted, since at the starting values {reason}. Start from other values.",
         )
-    tables = _fitted_counts(problem, optimum)
+    fitted = _fitted(problem, optimum)
+    tables = [each for each in fitted if each.term.noise.of_counts]
+    measured = sum(each.term.seen.sum() for each in fitted if not each.term.noise.of_counts)
     counted = sum(each.term.lower.sum() for each in tables)
     unexplained = sum(each.term.lower[each.mean < NO_CASES].sum() for each in tables)
     events = sum(cohort.term.events.sum() for cohort in problem.cohorts())
-    if counted + events == 0:
+    if counted + events + measured == 0:
         return "no cases", (
             "The data hold no count that is known to be above zero, so they give at most upper limits and no "
             "estimates. Check that the table was read as you meant."
@@ -64,30 +75,64 @@ def status_of(problem: FitProblem, optimum: Optimum) -> tuple[str, str]:
     return optimum.status, advice[optimum.status]
 
 
+def _cure_for_no_cases(observation: AbstractObservation) -> str:
+    if isinstance(observation, Counts) and observation.cumulative and observation.initial is None:
+        return "Give the total at the start with initial=, or start earlier."
+    if observation.background is None and not isinstance(observation, Observed):
+        return "Allow for them with background=, importation= or an earlier start."
+    return "Allow for them with importation= or an earlier start."
+
+
+def _of_counts(each: _Fitted) -> Iterator[str]:
+    title, labels, observation, term, linked, mean = each
+    is_share = observation.noise.trials is not None
+    blank = term.seen if is_share else term.upper  # no positives in a survey is a finding
+    if empty := [label for label, column in zip(labels, blank.T, strict=True) if not column.any()]:
+        yield (
+            f"Every count of {title} is zero or missing for {listed(empty)}. If the zeros stand for no "
+            "report, mark them as missing."
+        )
+    if np.any(lost := (mean < NO_CASES) & (term.lower > 0)):
+        yield (
+            f"The model gives no cases for {lost.sum():,} of the counts of {title} that are above zero, "
+            f"which distorts the fit. {_cure_for_no_cases(observation)}"
+        )
+    if is_share and np.any(above := term.seen & (linked > _ABOVE_ONE)):
+        yield (
+            f"The model gives a share above 1 for {above.sum():,} of the values of {title}, where Binomial "
+            "needs a chance. Divide by the people from whom the sample was drawn, and keep reporting and "
+            "background within 1 together."
+        )
+    if np.any(np.abs(term.lower - np.round(term.lower)) > WHOLE):
+        yield (
+            f"Some counts of {title} are not whole numbers, so the intervals are wrong. Fit the counts "
+            "themselves; or rates, shares and smoothed values with noise=Gaussian(Free(1.0)); or the "
+            "positives behind a share with noise=Binomial(tested)."
+        )
+
+
+def _of_measurements(each: _Fitted) -> Iterator[str]:
+    title, labels, observation, term, _, mean = each
+    if empty := [label for label, column in zip(labels, term.seen.T, strict=True) if not column.any()]:
+        yield f"Every value of {title} is missing for {listed(empty)}."
+    if getattr(term.noise, "support", None) == "positive":
+        lost = term.seen & (mean < _NEXT_TO_NOTHING * term.lower)
+        if lost.any():
+            yield (
+                f"The model gives next to nothing for {lost.sum():,} of the values of {title}, which on the "
+                f"scale of logarithms distorts the fit. {_cure_for_no_cases(observation)}"
+            )
+
+
 def data_warnings(problem: FitProblem, optimum: Optimum) -> list[str]:
-    """About the counts, and about the model's reach to them."""
+    """About the data, and about the model's reach to them."""
     if optimum.discretisation is None:
         return []
-    warnings = []
-    for title, labels, term, mean in _fitted_counts(problem, optimum):
-        empty = [label for label, column in zip(labels, term.upper.T, strict=True) if not column.any()]
-        if empty:
-            warnings.append(
-                f"Every count of {title} is zero or missing for {listed(empty)}. If the zeros stand for no "
-                "report, mark them as missing."
-            )
-        lost = (mean < NO_CASES) & (term.lower > 0)
-        if lost.any():
-            warnings.append(
-                f"The model gives no cases for {lost.sum():,} of the counts of {title} that are above zero, "
-                "which distorts the fit. Allow for them with background=, importation= or an earlier start."
-            )
-        if np.any(np.abs(term.lower - np.round(term.lower)) > _WHOLE):
-            warnings.append(
-                f"Some counts of {title} are not whole numbers. If they are rates or smoothed values, the "
-                "intervals are wrong; fit the counts themselves."
-            )
-    return warnings
+    return [
+        warning
+        for each in _fitted(problem, optimum)
+        for warning in (_of_counts if each.term.noise.of_counts else _of_measurements)(each)
+    ]
 
 
 def parameter_warnings(names: tuple[str, ...], verdicts: list[str]) -> list[str]:

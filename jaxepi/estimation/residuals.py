@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy import special
 
-from ..evidence.noise.base import AbstractNoise
 from ..evidence.noise.poisson import Poisson
-from ..evidence.observations import Counts
 from ..likelihood.observation_term import Prediction
 from ..likelihood.problem import FitProblem, MatchedCohort, MatchedObservation
 from ..text import TimeOrDate, listed
+from .cures import cure_for_misfit, cure_for_scatter
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,14 +46,14 @@ class Residuals(NamedTuple):
     """Those of one observation or cohort, of shape (time, series), with NaN where nothing was seen."""
 
     title: str
-    kind: str  # "counts", "prevalence" or "cohort"
+    kind: str  # "counts" in intervals, "instants" or "cohort"
     times: np.ndarray
     ends: np.ndarray
     labels: tuple[str, ...]
     values: np.ndarray
     counts: np.ndarray
     mean: np.ndarray
-    noise: AbstractNoise
+    observed: MatchedObservation | None
 
 
 def _of_cohort(cohort: MatchedCohort, rise: np.ndarray, generator: np.random.Generator) -> Residuals:
@@ -76,7 +75,7 @@ def _of_cohort(cohort: MatchedCohort, rise: np.ndarray, generator: np.random.Gen
         values=np.where(risk > 0, values, np.nan),
         counts=events,
         mean=mean,
-        noise=Poisson(),
+        observed=None,
     )
 
 
@@ -85,19 +84,18 @@ def _of_observation(
 ) -> Residuals:
     observation = observed.observation
     term = observed.match.term
-    noise, mean = prediction.distribution(observation.noise)
-    mean = np.asarray(mean)
-    values = noise.residuals(term.lower, term.upper, mean, generator)
+    noise, mean = term.distribution(prediction)
+    values = noise.residuals(term.lower, term.upper, np.asarray(mean), generator)
     return Residuals(
         title=observed.title,
-        kind="counts" if isinstance(observation, Counts) else "prevalence",
+        kind="counts" if observation.in_intervals else "instants",
         times=observation.table.start,
         ends=observation.table.end,
         labels=observed.match.labels,
         values=np.where(term.seen, values, np.nan),
         counts=np.where(term.seen & (term.lower == term.upper), term.lower, np.nan),
-        mean=mean,
-        noise=noise,
+        mean=np.asarray(term.expected(prediction)),
+        observed=observed,
     )
 
 
@@ -191,6 +189,9 @@ def _worst(each: Residuals) -> str:
     count = each.counts[row, column]
     mean = each.mean[row, column]
     where = f"{_when(each.times[row])}" + (f" in {each.labels[column]}" if len(each.labels) > 1 else "")
+    if each.observed is not None and not each.observed.observation.noise.of_counts:
+        seen = "a range" if np.isnan(count) else f"{count:.4g}"
+        return f"at {where}, with {seen} where {mean:.4g} was expected"
     seen = "a range" if np.isnan(count) else f"{count:,.0f}"
     return f"at {where}, with {seen} where {mean:,.{0 if mean >= 10 else 1}f} were expected"
 
@@ -206,21 +207,7 @@ def _pattern(each: Residuals, alarm: float) -> str | None:
     return listed(signs, 4) if signs else None
 
 
-_CURES = {
-    "counts": "Let something vary in time, such as forcing=Spline(...), or add a delay or a background. "
-    "If the optimum may be a local one, try result.multi_start().",
-    "prevalence": "If these are running totals, fit their increases with Counts; or let a rate vary in time.",
-    "cohort": "Give the rate a more flexible profile, or fit the groups apart.",
-}
 _MOST_TOLD = 3  # observations that get a sentence of their own, for each kind of flaw
-
-
-def _cure_for_scatter(each: Residuals) -> str:
-    if each.kind == "cohort":
-        return "The times may heap on visits, or the rate may need a more flexible profile."
-    if parameters := each.noise.parameters():
-        return f"Let {listed(parameters)} be Free, or find what the model lacks."
-    return "Use noise=NegativeBinomial(Free(10.0)), or find what the model lacks."
 
 
 def residual_warnings(problem: FitProblem, predictions: list[PyTree], degrees_of_freedom: float) -> list[str]:
@@ -237,13 +224,13 @@ def residual_warnings(problem: FitProblem, predictions: list[PyTree], degrees_of
         if pattern := _pattern(each, alarm):
             found["misfit"][title] = (
                 f"The residuals of {title} show misfit: the data {pattern}, so the intervals are too narrow. "
-                f"The largest is {_worst(each)}. {_CURES[each.kind]}"
+                f"The largest is {_worst(each)}. {cure_for_misfit(problem, each.observed)}"
             )
         # A cohort's fit rests on every event, and may have more parameters than there are stretches here.
         if ratio := _scatter(each, 0.0 if each.kind == "cohort" else fitted_share, alarm):
             found["overdispersion"][title] = (
                 f"The residuals of {title} show overdispersion: their variance is {ratio:,.1f} times what "
-                f"the noise allows, so the intervals are too narrow. {_cure_for_scatter(each)}"
+                f"the noise allows, so the intervals are too narrow. {cure_for_scatter(each.observed)}"
             )
         elif not pattern and 2 * special.ndtr(-np.nanmax(np.abs(each.values))) < _FALSE_ALARM / count:
             found["an outlier"][title] = (

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..arrays import Numbers
 from ..profiles.base import AbstractProfile
 
 # The edges of the cells into which a waiting time is cut, as shares of the whole run.
@@ -61,7 +62,7 @@ def _lags(
 def reported(
     events: Float[Array, "interval ... column"],
     times: Float[Array, " time"],
-    start: Float[np.ndarray, " row"],
+    start: Numbers,
     end: Float[np.ndarray, " row"],
     delay: Array | AbstractProfile,
     past: int = 0,
@@ -84,7 +85,7 @@ def reported(
     after = jnp.cumsum(events[::-1], 0)[::-1]
     lags, weights = _lags(delay, times[-1] - times[past], _EDGES_WITH_PAST if past else _EDGES)
 
-    def at(edges: np.ndarray) -> tuple[Array, Array, Array]:
+    def at(edges: Numbers) -> tuple[Array, Array, Array]:
         """For each edge less each lag: the events so far in its interval, before that, and from it on."""
         moments = jnp.where(edges[:, None, None] - lags < times[0], times[0], edges[:, None, None] - lags)
         cell = jnp.clip(jnp.searchsorted(times, moments, side="right") - 1, 0, len(events) - 1)

@@ -22,7 +22,7 @@ class Surveillance(eqx.Module):
 
     Args:
         start: an `Initial`, an equilibrium, `AtEquilibrium()`, or a run to continue.
-        observations: one or more `Counts` and `Prevalence`.
+        observations: one or more `Counts`, `Prevalence` and `Observed`.
         start_time: when `start` holds; by default at the first time in any table. An earlier time or
             date, or a `Free` time on the model's clock such as `Free(-30, lower=-inf)`, which a fit keeps
             before the data.
@@ -51,10 +51,10 @@ class Surveillance(eqx.Module):
                 f"Surveillance takes a start first (an Initial, an equilibrium or a run), got {start!r:.200}"
             )
         if not observations:
-            raise InputError("Surveillance needs one or more Counts or Prevalence after its start")
+            raise InputError("Surveillance needs one or more Counts, Prevalence or Observed after its start")
         for each in observations:
             if not isinstance(each, AbstractObservation):
-                raise InputError(f"an observation must be Counts or Prevalence, got {each!r:.200}")
+                raise InputError(f"an observation must be Counts, Prevalence or Observed, got {each!r:.200}")
         self.start = start
         self.observations = observations
         self.start_time = _as_start_time(start_time)

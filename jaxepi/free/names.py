@@ -167,7 +167,8 @@ def _arguments(node: PyTree, axes: Axes) -> Iterator[tuple[str, PyTree, Axes]]:
     """A function's argument is taken to be over groups only if it has the shape of the result."""
     parameters = node.parameters
     derived = isinstance(node, Derived)
-    names = _argument_names(node.fn, len(parameters), skip=0 if derived else 1)  # an age, time or position
+    # By default an age, a time or a position comes first.
+    names = _argument_names(node.fn, len(parameters), 0 if derived else getattr(node, "leading_arguments", 1))
     shape = resolve(node).shape if derived else None
     if isinstance(node, AbstractProfile):
         shape = on_clock(resolve(node), ANY_CLOCK).group_shape()

@@ -11,6 +11,7 @@ from ..archive import MALFORMED, damaged, read_archive
 from ..errors import InputError
 from ..estimation.loop import Optimum, Settings
 from ..estimation.record import FitRecord
+from ..evidence.noise.links import KEYS
 from ..fingerprint import fingerprint
 from ..likelihood.cohort_term import Hazards
 from ..likelihood.observation_term import Prediction
@@ -32,8 +33,9 @@ def _prediction(expected: dict[str, Any]) -> Hazards | tuple[Prediction, ...]:
         return Hazards(log_rate=expected["cohort"]["log_hazard"], rise=expected["cohort"]["cumulative_rise"])
     predictions = []
     for each in expected["observations"]:
-        logs = {key.removeprefix("log_"): values for key, values in each.items() if values is not None}
-        predictions.append(Prediction(logs.pop("mean"), logs))
+        rest = {key: values for key, values in each.items() if values is not None}
+        (linked,) = (rest.pop(key) for key in KEYS if key in rest)
+        predictions.append(Prediction(linked, {key.removeprefix("log_"): logs for key, logs in rest.items()}))
     return tuple(predictions)
 
 

@@ -18,6 +18,8 @@ from ..estimation.record import FitRecord
 from ..fingerprint import fingerprint
 from ..likelihood.cohort_term import Hazards
 from ..likelihood.observation_term import Prediction
+from ..likelihood.surveillance_term import SurveillanceTerm
+from ..likelihood.term import AbstractTerm
 from ..serialise.encode import Encoder
 from ..solver.external.choice import ExternalSolver
 
@@ -81,7 +83,7 @@ def _content(fit: FitRecord) -> dict[str, object]:
         },
         "model": encode(problem.model),
         "evidence": encode(list(problem.evidence)),
-        "expected": [_expected(each) for each in optimum.predictions],
+        "expected": list(map(_expected, problem.terms, optimum.predictions)),
         "solved": discretisation
         and {
             "resolutions": encode(list(discretisation.resolutions)),
@@ -106,13 +108,15 @@ def _solver(external: ExternalSolver) -> dict[str, object]:
     return {"name": name if same else None, "tolerance": float(external.tolerance)}
 
 
-def _expected(prediction: Hazards | Sequence[Prediction]) -> dict[str, object]:
+def _expected(term: AbstractTerm, prediction: Hazards | Sequence[Prediction]) -> dict[str, object]:
     if isinstance(prediction, Hazards):
         return {"cohort": {"log_hazard": prediction.log_rate, "cumulative_rise": prediction.rise}}
-    return {"observations": [_logarithms(each) for each in prediction]}
+    assert isinstance(term, SurveillanceTerm)
+    pairs = zip(term.observations, prediction, strict=True)
+    return {"observations": [_linked(own.noise.link.key, each) for own, each in pairs]}
 
 
-def _logarithms(prediction: Prediction) -> dict[str, Array | None]:
+def _linked(key: str, prediction: Prediction) -> dict[str, Array | None]:
     """The format always has the key `log_k`, also for a noise without that parameter."""
     noise = {f"log_{name}": values for name, values in prediction.log_noise.items()}
-    return {"log_mean": prediction.log_mean, "log_k": None} | noise
+    return {key: prediction.linked, "log_k": None} | noise

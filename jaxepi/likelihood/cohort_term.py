@@ -1,5 +1,6 @@
 """One `Cohort` as a term of the likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -72,12 +73,13 @@ class CohortTerm(AbstractTerm[Hazards]):
     def log_likelihood(self, hazards: Hazards) -> Array:
         return jnp.sum(self.events * hazards.log_rate - self.at_risk * hazards.rise)
 
-    def information(self, hazards: Hazards) -> Hazards:
+    def information(self, hazards: Hazards) -> Callable[[Hazards], Hazards]:
         """The events between two ages are like a Poisson count with mean `at_risk · rise`."""
         total = jnp.cumsum(hazards.rise, 0)
         clear = hazards.rise > _ROUNDING_UNITS * jnp.finfo(total.dtype).eps * total + _TINY
         clear = clear & ~negligible(jnp.asarray(self.events), self.at_risk * hazards.rise)
-        return Hazards(jnp.zeros_like(total), jnp.where(clear, self.at_risk / hazards.rise, 0))
+        weights = jnp.where(clear, self.at_risk / hazards.rise, 0)
+        return lambda change: Hazards(jnp.zeros_like(total), weights * change.rise)
 
 
 def in_time_units(ages: np.ndarray, time_unit: TimeUnit) -> np.ndarray:

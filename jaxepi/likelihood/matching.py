@@ -3,23 +3,26 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..arrays import float_type
 from ..errors import InputError, unknown
-from ..evidence.noise.base import AbstractNoise, terms_for
-from ..evidence.observations import AbstractObservation, Counts, Prevalence
+from ..evidence.noise.base import AbstractNoise
+from ..evidence.observations import AbstractObservation, Counts, Observed, Prevalence
 from ..free.names import Place, places
 from ..models.initial import ByLabel
 from ..models.network import Network
 from ..modules import changed
 from ..parameters import resolve
-from ..profiles.clock import ANY_CLOCK, Clock, on_clock
+from ..profiles.clock import ANY_CLOCK, Clock, OnClock, on_clock
 from ..profiles.rates import rate_shape
 from ..solver.space import Space
-from .observation_term import ObservationTerm, arranged
-
-MAX_RANGE_TERMS = 20_000_000  # probabilities summed for the ranges of one table, which bounds the memory
+from .arranged import arranged
+from .expectation import AbstractExpectation, OfEvents, OfFunction, OfPeople
+from .observation_term import ObservationTerm
+from .values import values_of
 
 
 class Match(NamedTuple):
@@ -32,13 +35,13 @@ class Match(NamedTuple):
 
 
 def table_times(observation: AbstractObservation, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-    """The start and end of each row on the model's clock. Prevalence is read at the start."""
+    """The start and end of each row on the model's clock. People are read at the start."""
     table = observation.table
 
     def on_the_clock(times: np.ndarray) -> np.ndarray:
         return clock.times(times) if times.dtype.kind == "M" else times
 
-    end = table.end if isinstance(observation, Counts) else table.start
+    end = table.end if observation.in_intervals else table.start
     return on_the_clock(table.start), on_the_clock(end)
 
 
@@ -62,6 +65,11 @@ def _groups(observation: AbstractObservation, network: Network) -> tuple[tuple[s
             raise unknown("flow" if counts else "compartment", name, own, network.title)
         if name in network.pulses() and getattr(observation, "delay", None) is not None:
             raise InputError(f"a reporting delay takes events to be spread in time, but {name} is a Pulse")
+    per = getattr(observation, "per", None) or ()
+    for name in per:
+        if name not in own:
+            raise InputError(f"per: {unknown('compartment', name, own, network.title)}")
+    sources = tuple(dict.fromkeys((*sources, *per)))
     labels = {network.labels[network.home(name) if counts else name] for name in sources}
     if len(labels) > 1 and (observation.table.groups is not None or observation.groups):
         raise InputError(
@@ -119,27 +127,6 @@ def _regions(
     return np.array(regions)
 
 
-def _counts(
-    observation: AbstractObservation, columns: list[int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The `lower`, `upper`, `seen` and `range_terms` of an `ObservationTerm`."""
-    lower = observation.table.lower[:, columns]
-    upper = observation.table.upper[:, columns]
-    is_range = (lower < upper) & (np.ceil(lower) <= np.floor(upper))  # and holds a whole number
-    upper = np.where(is_range, np.floor(upper), lower)
-    lower = np.where(is_range, np.ceil(lower), lower)
-    seen = ~np.isnan(lower) & ~((lower == 0) & np.isinf(upper))
-    lower = np.where(seen, lower, 0)
-    upper = np.where(seen, upper, 0)
-    terms = terms_for(lower, upper)
-    if terms * lower.size > MAX_RANGE_TERMS:
-        raise InputError(
-            f"the table of {observation.name} has {lower.size:,} counts and a range that spans about "
-            f"{terms:,} values, and their product may be {MAX_RANGE_TERMS:,}; mark the widest as missing"
-        )
-    return lower, upper, seen, terms
-
-
 def _column_order(observation: AbstractObservation, names: list[str], members: np.ndarray) -> list[int]:
     """The table's columns by their first group, and then as `region` and `groups` list them."""
     regions = list(observation.region) if isinstance(observation.region, Mapping) else []
@@ -155,15 +142,15 @@ def _column_order(observation: AbstractObservation, names: list[str], members: n
 def _settings(
     observation: AbstractObservation, labels: tuple[str, ...], groups: tuple[str, ...], path: tuple[str, ...]
 ) -> tuple[dict[str, PyTree], tuple[str, ...], list[Place]]:
-    """The `settings` and `by_group` of an `ObservationTerm`, and the places of their `Free`s."""
+    """The `settings` and `by_group` of an `AbstractSum`, and the places of their `Free`s."""
     settings = {}
     by_group = []
     found: list[Place] = []
-    for name in ("reporting", "delay", "background"):
+    for name in ("reporting", "delay", "background", "initial"):
         value = getattr(observation, name, None)
         if value is None:
             continue
-        axis = _axis(value, name, labels, None if name == "background" else groups)
+        axis = _axis(value, name, labels, groups if name in ("reporting", "delay") else None)
         if axis is groups:
             if not isinstance(value, ByLabel) and 1 < len(groups) == len(labels) and labels != groups:
                 raise InputError(
@@ -176,63 +163,119 @@ def _settings(
     return settings, tuple(by_group), found
 
 
+def _by_series(value: PyTree, name: str, labels: tuple[str, ...]) -> PyTree:
+    _axis(value, name, labels, None)  # which checks its shape
+    return arranged(value, labels, name, complete=True) if isinstance(value, ByLabel) else value
+
+
 def _noise(
     noise: AbstractNoise, labels: tuple[str, ...], path: tuple[str, ...]
 ) -> tuple[AbstractNoise, list[Place]]:
-    """With its parameters in the order of `labels`; and the places of their `Free`s."""
-    parameters = {}
+    """With its parameters in the order of `labels`, and without its data; and the places of its `Free`s."""
+    fields: dict[str, PyTree] = dict.fromkeys(noise.given())
     found: list[Place] = []
     for name, value in noise.parameters().items():
-        found += places(value, (*path, "noise", name), (_axis(value, name, labels, None),))
-        parameters[name] = (
-            arranged(value, labels, name, complete=True) if isinstance(value, ByLabel) else value
+        fields[name] = _by_series(value, name, labels)
+        found += places(value, (*path, "noise", name), (labels,))
+    return changed(noise, **fields), found
+
+
+class _Rows(NamedTuple):
+    """The distinct rows of a table, and the times of the solve."""
+
+    start: np.ndarray
+    end: np.ndarray
+    times: np.ndarray
+
+    def index(self, of_events: bool) -> np.ndarray:
+        """The `index` of an `AbstractSum`. An interval that lies in no row gets one past the last."""
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        if not of_events:
+            return np.searchsorted(middles, self.start)
+        row = np.searchsorted(self.start, middles) - 1
+        return np.where((row >= 0) & (middles < self.end[row]), row, len(self.start))
+
+
+class _Matched(NamedTuple):
+    expectation: AbstractExpectation
+    labels: tuple[str, ...]
+    columns: list[int]
+    places: list[Place]
+
+
+def _sum(observation: AbstractObservation, network: Network, rows: _Rows, path: tuple[str, ...]) -> _Matched:
+    groups, pooled = _groups(observation, network)
+    names, members = _members(observation, groups, network)
+    columns = _column_order(observation, names, members)
+    labels = tuple(names[column] for column in columns)
+    settings, by_group, found = _settings(observation, labels, groups, path)
+    if "reporting" in by_group and "delay" not in by_group and _shape(settings.get("delay", np.zeros(()))):
+        raise InputError("reporting is given by the model's groups, so delay must be too, or be one for all")
+    regions = _regions(observation, labels, network)
+    shared = _sources(observation), pooled, by_group, settings, members[columns], regions
+    if isinstance(observation, Counts):
+        if observation.cumulative:
+            rows = rows._replace(start=np.append(rows.times[0], rows.end[:-1]))
+        expectation = OfEvents(*shared, rows.start, rows.index(True), rows.end, observation.cumulative)
+    else:
+        expectation = OfPeople(
+            *shared, rows.start, rows.index(False), getattr(observation, "per", None) or ()
         )
-    return changed(noise, **parameters), found
+    return _Matched(expectation, labels, columns, found)
 
 
-def _index(times: np.ndarray, start: np.ndarray, end: np.ndarray, of_events: bool) -> np.ndarray:
-    """The `index` of an `ObservationTerm`. An interval that lies in no row gets one past the last."""
-    middles = (times[1:] + times[:-1]) / 2
-    if not of_events:
-        return np.searchsorted(middles, start)
-    row = np.searchsorted(start, middles) - 1
-    return np.where((row >= 0) & (middles < end[row]), row, len(start))
+def _function(
+    observation: Observed, network: Network, clock: Clock, rows: _Rows, path: tuple[str, ...]
+) -> _Matched:
+    fn = OnClock(observation.fn, clock)
+    title = observation.name
+    expectation = OfFunction(
+        fn, observation.parameters, title, rows.start, rows.index(False), np.zeros(1, int)
+    )
+    people = {name: np.ones(len(labels), float_type()) for name, labels in network.labels.items()}
+    current = on_clock(resolve(expectation), clock)
+    try:
+        shape = jax.eval_shape(lambda *state: current.value(*state), np.zeros((), float_type()), people).shape
+    except TypeError as error:
+        raise InputError(
+            f"the fn of {title} must take time, state and {len(observation.parameters)} parameters, and be "
+            f"written in jax.numpy without if on them. It says: {str(error).partition(chr(10))[0]:.200}"
+        ) from error
+    names = list(observation.table.groups or ("total",))
+    fitting = (own for own in network.labels.values() if set(names) <= set(own) and shape == (len(own),))
+    groups = next(fitting, None)
+    if groups is None and shape != (len(names),):
+        cure = "sum over the groups in it, as in state['I'].sum()" if len(names) == 1 else "give one for each"
+        raise InputError(
+            f"the fn of {title} gives shape {shape}, but the table has the series {names}; {cure}"
+        )
+    own = [(groups or names).index(name) for name in names]
+    columns = np.argsort(own).tolist()
+    found = list(places(changed(observation, noise=None), path))
+    labels = tuple(names[column] for column in columns)
+    return _Matched(changed(expectation, chosen=np.sort(own)), labels, columns, found)
 
 
 def match(
     observation: AbstractObservation, network: Network, clock: Clock, times: np.ndarray, path: tuple[str, ...]
 ) -> Match:
     """Match an observation to a model that is solved at `times`. `path` leads its parameters' names."""
-    groups, pooled = _groups(observation, network)
-    names, members = _members(observation, groups, network)
-    columns = _column_order(observation, names, members)
-    labels = tuple(names[column] for column in columns)
-    settings, by_group, setting_places = _settings(observation, labels, groups, path)
-    noise, noise_places = _noise(observation.noise, labels, path)
-    if "reporting" in by_group and "delay" not in by_group and _shape(settings.get("delay", np.zeros(()))):
-        raise InputError("reporting is given by the model's groups, so delay must be too, or be one for all")
-
-    of_events = isinstance(observation, Counts)
     start, end = table_times(observation, clock)
-    lower, upper, seen, range_terms = _counts(observation, columns)
+    _, first, replicated = np.unique(start, return_index=True, return_inverse=True)
+    rows = _Rows(start[first], end[first], times)
+    if isinstance(observation, Observed):
+        expectation, labels, columns, found = _function(observation, network, clock, rows, path)
+    else:
+        expectation, labels, columns, found = _sum(observation, network, rows, path)
+    noise, noise_places = _noise(observation.noise, labels, path)
+    values = values_of(observation, columns, lambda value, name: _by_series(value, name, labels))
     term = ObservationTerm(
-        sources=_sources(observation),
-        of_events=of_events,
-        pooled=pooled,
-        by_group=by_group,
-        range_terms=range_terms,
-        settings=settings,
+        expectation=expectation,
+        rows=replicated if len(first) < len(start) else None,
         noise=noise,
-        members=members[columns],
-        regions=_regions(observation, labels, network),
-        start=start,
-        end=end,
-        index=_index(times, start, end, of_events),
-        lower=lower,
-        upper=upper,
-        seen=seen,
+        **values._asdict(),
     )
-    return Match(term, labels, columns, setting_places + noise_places)
+    return Match(term, labels, columns, found + noise_places)
 
 
 def _shape(value: PyTree) -> tuple[int, ...]:
@@ -252,5 +295,10 @@ def _axis(
         also = f", or group of {list(groups)}" if groups not in (None, series) else ""
         raise InputError(
             f"{name} has shape {shape}, but must be one value or one for each series of {list(series)}{also}"
+            + (
+                "; for one with each value, give a Series with the table's index"
+                if name in ("sd", "tested")
+                else ""
+            )
         )
     return series

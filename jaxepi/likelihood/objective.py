@@ -178,10 +178,13 @@ def _evaluate_term(term: AbstractTerm, uses: Numbers, values: Array, derivatives
         predictions, (ok, solution) = jax.tree.map(lambda leaf: leaf[0], outputs)
         jacobian = jax.lax.collapse(jacobian, 0, 2)[: len(uses)]
     value, score = jax.value_and_grad(term.log_likelihood)(predictions)
-    weighted = jacobian * jnp.sqrt(ravel_pytree(term.information(predictions))[0])
+    unravel = ravel_pytree(predictions)[1]
+    information = term.information(predictions)
+    weighted = jax.vmap(lambda change: ravel_pytree(information(unravel(change)))[0])(jacobian)
     gradient = jnp.matmul(jacobian, ravel_pytree(score)[0], precision="highest")
-    fisher = jnp.matmul(weighted, weighted.T, precision="highest")
-    return _TermEvaluation(jnp.where(ok, value, -np.inf), gradient, fisher, predictions, solution)
+    fisher = jnp.matmul(jacobian, weighted.T, precision="highest")
+    value = jnp.where(ok, value, -np.inf)
+    return _TermEvaluation(value, gradient, (fisher + fisher.T) / 2, predictions, solution)
 
 
 @quick_jit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..analysis.equilibrium import AtEquilibrium, Equilibrium
 from ..arrays import Numbers, as_float
 from ..compiling import quick_jit
 from ..errors import InputError
@@ -33,14 +35,19 @@ from ..solver.run import Run
 from ..solver.schedule import lead_in
 from ..solver.search import searched_grids
 from ..solver.solve import Solution, solve
+from .arranged import arranged
+from .expectation import Solved
 from .matching import Match, match, table_times
-from .observation_term import ObservationTerm, Prediction, arranged
+from .observation_term import ObservationTerm, Prediction
 from .term import AbstractTerm, Outcome
 
 _SAME_TIME = 1e-9  # as a share of the whole span: times this close differ only by rounding
+_AFTER_ONE_TIME = 1e-3  # relative: a solve needs an end, also where only its first time is read
+
+Predictions = tuple[Prediction, ...]
 
 
-class SurveillanceTerm(AbstractTerm[tuple[Prediction, ...]]):
+class SurveillanceTerm(AbstractTerm[Predictions]):
     """Templates and arrays. The solve runs through `times`, from `free_start_time` if there is one."""
 
     model: AbstractModel
@@ -59,7 +66,7 @@ class SurveillanceTerm(AbstractTerm[tuple[Prediction, ...]]):
         times = self.times if first is None else np.append(np.asarray(first), self.times)
         return Prepared.of(model, start, np.asarray(as_float(times, "times")))
 
-    def predict(self, values: Numbers) -> tuple[tuple[Prediction, ...], Outcome]:
+    def predict(self, values: Numbers) -> tuple[Predictions, Outcome]:
         """A prediction for each observation term."""
         own: SurveillanceTerm = substitute(self, values)
         assert own.plan is not None
@@ -70,7 +77,8 @@ class SurveillanceTerm(AbstractTerm[tuple[Prediction, ...]]):
         solution = solve(network.model, start, plan, own.free_start_time)
         space = space_of(plan.resolution, network)
         before = functools.partial(start.events_before, network, space)
-        predictions = tuple(term.predict(solution, times, lead, space, before) for term in own.observations)
+        solved = Solved(solution, times, lead, space, before)
+        predictions = tuple(term.predict(solved) for term in own.observations)
         if lead > 1:
             solution = _lead_in_merged(solution, lead)
         ok = solution.ok
@@ -83,7 +91,7 @@ class SurveillanceTerm(AbstractTerm[tuple[Prediction, ...]]):
         times = jnp.asarray(self.times)
         if self.free_start_time is None:
             return plan, times, 0
-        if not any("delay" in term.settings for term in self.observations):
+        if not any("delay" in term.expectation.settings for term in self.observations):
             return plan, jnp.append(self.free_start_time, times), 1
         # A delay needs to know when, before the data begin, the events happened.
         lead = plan.lead
@@ -92,13 +100,13 @@ class SurveillanceTerm(AbstractTerm[tuple[Prediction, ...]]):
         plan = plan.replace(lead=0, schedule=dataclasses.replace(schedule, outputs=outputs))
         return plan, jnp.concatenate([schedule.boundaries[:lead], times]), lead
 
-    def log_likelihood(self, predictions: tuple[Prediction, ...]) -> Array:
+    def log_likelihood(self, predictions: Predictions) -> Array:
         pairs = zip(self.observations, predictions, strict=True)
         return jnp.asarray(sum(term.log_likelihood(each) for term, each in pairs))
 
-    def information(self, predictions: tuple[Prediction, ...]) -> tuple[Prediction, ...]:
-        pairs = zip(self.observations, predictions, strict=True)
-        return tuple(term.information(each) for term, each in pairs)
+    def information(self, predictions: Predictions) -> Callable[[Predictions], Predictions]:
+        products = [term.information(each) for term, each in zip(self.observations, predictions, strict=True)]
+        return lambda changes: tuple(product(each) for product, each in zip(products, changes, strict=True))
 
 
 def _lead_in_merged(solution: Solution, lead: int) -> Solution:
@@ -221,9 +229,12 @@ def _solve_times(evidence: Surveillance, clock: Clock) -> tuple[PyTree, np.ndarr
             )
         times = times if free else np.union1d(times, [now])
     if len(times) < 2:
-        raise InputError(
-            f"the data hold only the time {times[0]:g}; give more times, or an earlier start_time"
-        )
+        if first is None and not isinstance(evidence.start, Equilibrium | AtEquilibrium):
+            raise InputError(
+                f"the data hold only the time {times[0]:g}, at which the start is then taken to hold; give "
+                "an earlier start_time, or start from AtEquilibrium()"
+            )
+        times = np.append(times, times[0] + _AFTER_ONE_TIME * max(abs(times[0]), 1))
     if any(getattr(each, "delay", None) is not None for each in evidence.observations):
         times = finer_times(times)
     return first if free else None, times

@@ -12,6 +12,7 @@ from ..data.kinds import DateLike, TimeUnit
 from ..errors import SolveError
 from ..evidence.cohort import Cohort
 from ..evidence.observations import AbstractObservation
+from ..evidence.per_value import beside, is_table
 from ..evidence.surveillance import Surveillance
 from ..free.overrides import by_path
 from ..free.priors import seed_of
@@ -94,13 +95,18 @@ def _observation(
     observation: AbstractObservation, match: Match, prediction: Prediction, generator: np.random.Generator
 ) -> AbstractObservation:
     table = observation.table
-    noise, mean = jax.tree.map(np.float64, prediction).distribution(observation.noise)
+    noise, mean = match.term.distribution(jax.tree.map(np.float64, prediction))
     counts = np.empty(table.lower.shape)
-    counts[:, match.columns] = noise.draw(generator, mean)
+    counts[:, match.columns] = noise.draw(generator, np.asarray(mean))
+    for name, given in observation.noise.given().items():
+        if is_table(given):
+            counts[~(beside(given, table, name) > 0)] = np.nan
     missing = np.isnan(table.lower)
     if not missing.all():
         counts[missing] = np.nan
-    table = dataclasses.replace(table, lower=counts, upper=counts, notes=("The counts are synthetic.",))
+    note = f"The {'counts' if noise.of_counts else 'values'} are synthetic."
+    measurements = table.measurements or not noise.of_counts
+    table = dataclasses.replace(table, lower=counts, upper=counts, notes=(note,), measurements=measurements)
     return changed(observation, table=table)
 
 

@@ -1,6 +1,7 @@
 """What every term of the likelihood provides."""
 
 import abc
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import equinox as eqx
@@ -32,5 +33,5 @@ class AbstractTerm(eqx.Module, Generic[Predicted]):
     def log_likelihood(self, predicted: Predicted, /) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def information(self, predicted: Predicted, /) -> Predicted:
-        """The Fisher information about each prediction, shaped like them."""
+    def information(self, predicted: Predicted, /) -> Callable[[Predicted], Predicted]:
+        """The product of the Fisher matrix of the predictions with a change in them."""

@@ -49,9 +49,12 @@ def fit_to_data(
         label = axis_label(expected, "Count")
         if "units" not in expected.attrs and " per " not in label:
             label += per_interval(part)
-        reach = _BAND_REACH * np.nanmax([*expected.values, *low, 1])
+        reach = np.abs([*expected.values, *low])
+        reach = _BAND_REACH * max(
+            reach[np.isfinite(reach)].max(initial=0), 0 if "units" in expected.attrs else 1
+        )
         set_y_axis(
-            ax, label, expected.values, low, high, *(np.minimum(end, reach) for end in bounds), log=log
+            ax, label, expected.values, low, high, *(np.clip(end, -reach, reach) for end in bounds), log=log
         )
         legend["Expected"] = curve(ax, times, expected.values)
         outside = np.zeros(len(times), bool)

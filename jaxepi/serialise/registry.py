@@ -14,9 +14,11 @@ from ..analysis.equilibrium import AtEquilibrium
 from ..data.table import Table
 from ..errors import InputError
 from ..evidence.cohort import Cohort
+from ..evidence.noise.binomial import Binomial
+from ..evidence.noise.gaussian import Gaussian
 from ..evidence.noise.negative_binomial import NegativeBinomial
 from ..evidence.noise.poisson import Poisson
-from ..evidence.observations import Counts, Prevalence
+from ..evidence.observations import Counts, Observed, Prevalence
 from ..evidence.surveillance import Surveillance
 from ..models.contacts import Contacts, ScaledContacts, SummedContacts
 from ..models.delayed import DelayedSEIR
@@ -66,10 +68,10 @@ FLOWS = _named(Infection, Transition, Birth, Death, Move, Ageing, Transfer, Puls
 PROFILES = _named(Gamma, Weibull, LogNormal, Piecewise, Spline, Hump, Decay, Seasonal, Partial)
 PARTS = _named(Free, Reciprocal, OverTime, Contacts, Saturating, Box, Fraction, ByAge, OverSpace)
 STARTS = _named(Initial, AtEquilibrium)
-NOISES = _named(Poisson, NegativeBinomial)
+NOISES = _named(Poisson, NegativeBinomial, Binomial, Gaussian)
 OBSERVATIONS = _named(Counts, Prevalence)
 CLASSES = MODELS | PROFILES | PARTS | STARTS | NOISES | OBSERVATIONS
-CLASSES |= _named(Surveillance, Cohort, Derived, Function, Resolution, Table)
+CLASSES |= _named(Surveillance, Observed, Cohort, Derived, Function, Resolution, Table)
 CLASSES |= _named(Scaled, Sum, Product, OverAgeAndTime, Tabulated, ScaledContacts, SummedContacts)
 FUNCTIONS = _named(along_age, along_sides) | {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "pow", "neg")

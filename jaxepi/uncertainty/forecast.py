@@ -13,13 +13,12 @@ from jaxtyping import Array
 from ..calls import one_call, warn
 from ..data.kinds import DateLike
 from ..errors import InputError, SolveError
-from ..estimation.fitted_values import counts_dataset
+from ..estimation.fitted_values import as_shown, observation_dataset
 from ..estimation.record import FitRecord
 from ..estimation.wald import quantile
-from ..evidence.noise.base import AbstractNoise
 from ..fingerprint import fingerprint
 from ..free.priors import seed_of, uniforms, whole
-from ..likelihood.observation_term import Prediction
+from ..likelihood.observation_term import ObservationTerm, Prediction
 from ..likelihood.problem import MatchedObservation
 from ..profiles.clock import as_dates, holds_dates
 from .draws import Source, from_fit, from_table, table_columns
@@ -37,7 +36,7 @@ _ON_A_BOUND = 80  # the position of a value that lies on its bound; its exponent
 
 
 class Forecast(Mapping[str, xr.Dataset]):
-    """A Dataset for each observation, by the titles of `result.fitted()`, in people.
+    """A Dataset for each observation, by the titles of `result.fitted()`, and in its units.
 
     Its variables have shape (time, group): `expected` at the estimates, with `expected_lower` and
     `expected_upper` for the parameters' uncertainty alone; the prediction band `lower` and `upper`, which
@@ -70,11 +69,11 @@ class Forecast(Mapping[str, xr.Dataset]):
         """
         rows = {}
         for title, data in self.items():
-            if "interval_end" not in data.coords:
+            if "interval_end" not in data.coords or "tested" in data:
                 continue
-            values = data[["expected", "members"]]
+            values = data[["expected", "members"]].drop_duplicates("time")
             if minus is not None:
-                values = values - _paired(minus, title, data)[["expected", "members"]]
+                values = values - _paired(minus, title, data)[["expected", "members"]].drop_duplicates("time")
             if since is not None:
                 values = _rows_since(values, since)
             values = values.sum("time", skipna=False)
@@ -84,7 +83,7 @@ class Forecast(Mapping[str, xr.Dataset]):
             for label, part in parts.items():
                 rows[title, label] = [float(part["expected"]), *_ends(part["members"].values, self._level)]
         if not rows:
-            raise InputError("only Counts can be summed over time, and this forecast has only Prevalence")
+            raise InputError("only Counts in intervals can be summed over time, and this forecast has none")
         index = pd.MultiIndex.from_tuples(rows, names=["observation", "group"])
         return pd.DataFrame(list(rows.values()), index, pd.Index(["estimate", "lower", "upper"]))
 
@@ -154,21 +153,25 @@ def _table_positions(fit: FitRecord, source: Source, draws: int, seed: list[int]
     return np.nan_to_num(space.unconstrain(values), posinf=_ON_A_BOUND, neginf=-_ON_A_BOUND)
 
 
-def _band(noise: AbstractNoise, mean: np.ndarray, level: float, generator: np.random.Generator) -> np.ndarray:
-    """The ends of the counts' distribution, of shape (2, time, series), from members that all were solved."""
-    members = np.tile(np.arange(len(mean)), math.ceil(_NOISE_DRAWS / len(mean)))
+def _band(
+    term: ObservationTerm, sound: Prediction, level: float, generator: np.random.Generator
+) -> np.ndarray:
+    """The ends of the values' distribution, of shape (2, time, series), from members that all were solved."""
+    count = len(sound.linked)
+    members = np.tile(np.arange(count), math.ceil(_NOISE_DRAWS / count))
     shares = [(1 - level) / 2, (1 + level) / 2]
+    repeated = sound._replace(log_noise={name: each[members] for name, each in sound.log_noise.items()})
     ends = []
-    noise = jax.tree.map(lambda parameter: parameter[members], noise)
-    for row in mean.swapaxes(0, 1):
-        counts = noise.draw(generator, row[members])
-        ends.append(np.quantile(counts, shares, axis=0, method="inverted_cdf"))
+    for row in range(len(term.lower)):
+        noise, mean = term.distribution(repeated, row)
+        values = as_shown(noise, noise.draw(generator, np.asarray(mean)[members]))
+        ends.append(np.quantile(values, shares, axis=0, method="inverted_cdf"))
     return np.stack(ends, 1)
 
 
 def _solved(predictions: list[Prediction]) -> np.ndarray:
     """Which draws could be solved. The first row of each prediction is at the estimates, and no draw."""
-    finite = np.all([np.isfinite(each.log_mean).all((1, 2)) for each in predictions], 0)
+    finite = np.all([np.isfinite(each.linked).all((1, 2)) for each in predictions], 0)
     solved = finite[1:]
     if not finite[0] or solved.mean() < 0.5:
         raise SolveError(
@@ -192,10 +195,10 @@ def _dataset(
 ) -> xr.Dataset:
     at_estimates = jax.tree.map(lambda leaf: leaf[0], prediction)
     sound = jax.tree.map(lambda leaf: leaf[1:][solved], prediction)
-    data = counts_dataset(observed.observation, observed.match, at_estimates, level)
-    members = np.where(solved[:, None, None], np.exp(prediction.log_mean[1:]), np.nan)
-    noise, mean = sound.distribution(observed.observation.noise)
-    lower, upper = _band(noise, mean, level, generator)
+    term = observed.match.term
+    data = observation_dataset(observed.observation, observed.match, at_estimates, level)
+    members = np.where(solved[:, None, None], term.noise.link.inverse(prediction.linked[1:]), np.nan)
+    lower, upper = _band(term, sound, level, generator)
     expected_lower, expected_upper = _ends(members, level)
     axes = ("time", "group")
     return data.assign(

@@ -30,6 +30,7 @@ from ..models.start import AbstractStart
 from ..parallel import map_rows
 from ..solver.run import Run
 from ..text import listed, summary_text
+from .pointwise import pointwise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,6 +101,7 @@ class Posterior(AbstractFromFit):
     ) -> None:
         self._fit = fit
         self._names = fit.problem.space.names
+        self._positions = positions
         self._max_depth = max_depth
         self._solver_warnings = solver_warnings
         values = np.asarray(fit.problem.space.constrain(positions))
@@ -198,8 +200,14 @@ class Posterior(AbstractFromFit):
         """A row for each chain and draw, and a column for each parameter."""
         return self.posterior.to_dataframe()
 
-    def to_arviz(self) -> Any:
-        """The draws and their statistics for ArviZ: `InferenceData`, or from ArviZ 1 a `DataTree`."""
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws and their statistics for ArviZ: `InferenceData`, or from ArviZ 1 a `DataTree`.
+
+        Args:
+            log_likelihood: add that of each observed value and of each person in a cohort, as `arviz.loo`
+                needs it. This takes a solve for each draw. Each has the `title` of its evidence, its `group`,
+                and its `row` in the table.
+        """
         try:
             import arviz
         except ImportError:
@@ -208,6 +216,9 @@ class Posterior(AbstractFromFit):
             "posterior": self.posterior.copy(),
             "sample_stats": self.sample_stats.copy(),
         }
+        if log_likelihood:
+            each = pointwise(self._fit.require_fitted(), self._positions)
+            groups["log_likelihood"] = each.to_dataset(name="data").assign_coords(self.posterior.coords)
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return xr.DataTree.from_dict(groups)

@@ -9,10 +9,14 @@ distributions in nonlinear inverse problems".
 """
 
 import numpy as np
+from jaxtyping import Array
 
 from ..arrays import float_type
 from ..calls import warn
+from ..compiling import quick_jit
 from ..estimation.record import FitRecord
+from ..evidence.noise.base import MEAN
+from ..likelihood.observation_term import ObservationTerm, Prediction
 from .predictions import Positions, predictions_at
 
 _ROUNDS = 4  # each solves every draw that is still moving
@@ -37,7 +41,7 @@ def randomise_then_optimise(fit: FitRecord, draws: Positions) -> Positions:
     active = np.arange(len(draws))
     for _ in range(_ROUNDS):
         linear = (trial[active] - centre)[:, varied] @ jacobian
-        nonlinear = _log_means(fit, trial[active]) - at_centre - linear
+        nonlinear = _linked_means(fit, trial[active]) - at_centre - linear
         move = (draws - trial)[active][:, varied] - nonlinear @ gain.T
         miss = np.sum(move @ hessian * move, 1)
         better = miss < least_miss[active]
@@ -55,26 +59,29 @@ def randomise_then_optimise(fit: FitRecord, draws: Positions) -> Positions:
     return best
 
 
-def _log_means(fit: FitRecord, positions: Positions) -> np.ndarray:
-    """The logarithms of all expected counts, of shape (position, count)."""
+def _linked_means(fit: FitRecord, positions: Positions) -> np.ndarray:
+    """All means on the scales of their links, of shape (position, value)."""
     found = predictions_at(fit.likelihood, positions, fit.problem.outbreaks)
-    return np.concatenate([each.log_mean.reshape(len(positions), -1) for each in found], 1)
+    return np.concatenate([each.linked.reshape(len(positions), -1) for each in found], 1)
 
 
 def _linearised(fit: FitRecord, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`_log_means` at the optimum, and its Jacobian of shape (varied entry, count)."""
+    """`_linked_means` at the optimum, and its Jacobian of shape (varied entry, value)."""
     centre = fit.optimum.position
     step = _STEP_FLOAT64 if float_type() == np.float64 else _STEP_FLOAT32
     shifts = step * np.eye(len(centre))[varied]
-    values = _log_means(fit, np.vstack([centre, centre + shifts, centre - shifts]))
+    values = _linked_means(fit, np.vstack([centre, centre + shifts, centre - shifts]))
     above, below = np.split(values[1:], 2)
     return values[0], np.nan_to_num((above - below) / (2 * step))
 
 
+@quick_jit
+def _precision(term: ObservationTerm, prediction: Prediction) -> Array:
+    return term.weights(prediction)[MEAN, MEAN]
+
+
 def _weights(fit: FitRecord) -> np.ndarray:
-    """The precision of the logarithm of each count; 0 where it was not observed."""
-    weights = []
-    for observed, prediction in fit.problem.observed_with(fit.optimum.predictions):
-        noise, mean = prediction.distribution(observed.observation.noise)
-        weights.append(np.ravel(observed.match.term.seen * mean**2 / noise.variance(np.asarray(mean))))
-    return np.concatenate(weights)
+    """The precision of each value on the scale of its link; 0 where it was not observed."""
+    observed = fit.problem.observed_with(fit.optimum.predictions)
+    weights = [_precision(each.match.term.without_expectation(), own) for each, own in observed]
+    return np.concatenate([np.ravel(np.asarray(each)) for each in weights]).clip(0)

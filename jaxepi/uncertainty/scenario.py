@@ -64,13 +64,13 @@ def _further(table: Table, limit: np.ndarray) -> np.ndarray:
     """The table's last time, and those that follow at its usual step until one reaches `limit`."""
     last = table.end[-1]
     if _of_instants(table):
-        marks = table.start
+        marks = np.unique(table.start)
         lengths = np.diff(marks)
     else:
         marks = np.append(table.start, last)
         lengths = table.end - table.start
-    if not len(lengths):
-        raise InputError("a table of one instant has no step by which to continue it; leave until= out")
+    if not len(lengths):  # one survey
+        return np.unique([last, max(last, limit.astype(last.dtype))])
     step = np.sort(lengths)[(len(lengths) - 1) // 2]
     count = max(int(np.ceil((limit - last) / step - _ROUNDING)), 0)
     if count > MAX_ROWS:
@@ -105,6 +105,7 @@ def continued(table: Table, until: DateLike | float, clock: Clock) -> Table:
         np.concatenate([table.lower, blank]),
         np.concatenate([table.upper, blank]),
         table.groups,
+        measurements=table.measurements,
     )
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxepi as je
-from jaxepi.evidence.noise.base import terms_for
-from jaxepi.likelihood.small_means import log_positive
+from jaxepi.evidence.noise.base import MEAN, terms_for
+from jaxepi.evidence.noise.links import log_positive
 
 
 def noise_of(k):
@@ -22,8 +22,8 @@ def log_chance(lower, upper, mean, k, terms):
 
 @functools.partial(jax.jit, static_argnums=4)
 def information(lower, upper, mean, k, terms):
-    found = noise_of(k).information_between(lower, upper, mean, terms)
-    return found.mean, found.parameters.get("k")
+    found = noise_of(k).information_between(lower, upper, jnp.log(mean), terms, [] if k is None else ["k"])
+    return found[MEAN, MEAN], found.get(("k", "k"))
 
 
 def distribution(mean, k):

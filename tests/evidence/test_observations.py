@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import outbreaks
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxepi.likelihood.problem import FitProblem
 START = je.Initial(population=PEOPLE, I={"child": 20})
 BLANK, TOTAL = frame(np.zeros((20, 2))), pd.Series(0.0, WEEKS[:-1])
 UNEVEN = np.array([3.0, 10, 11.5, 40, 41, 70, 100])
+GAUSSIAN = je.Gaussian(1.0)
 CENSUS = np.array([0.0, 17, 50.5, 140])
 
 
@@ -20,7 +22,8 @@ def expected_counts(model, evidence, steps=4):
     problem = FitProblem(model, [evidence])
     likelihood = problem.likelihood(problem.first_discretisation([je.Resolution(steps=steps)]))
     predictions = quick_jit(Likelihood.predict)(likelihood, problem.space.initial)[0]
-    return {o.name: np.exp(p.log_mean) for o, p in zip(evidence.observations, predictions, strict=True)}
+    pairs = zip(evidence.observations, jax.device_get(predictions), strict=True)
+    return {o.name: o.noise.link.inverse(p.linked) for o, p in pairs}
 
 
 def delayed(truth, law):
@@ -44,6 +47,20 @@ def means():
         je.Counts("onset", TOTAL, delay=je.Gamma(6, 2.5), name="spread"),
         je.Prevalence("I", frame(np.zeros((4, 2)), CENSUS), 0.5, background=7, name="census"),
         je.Prevalence(["I", "R"], pd.Series(0.0, CENSUS), name="running total"),
+        je.Prevalence(
+            "I", frame(np.zeros((4, 2)), CENSUS), per=("S", "I"), noise=je.Binomial(9), name="share"
+        ),
+        je.Prevalence("I", pd.Series(0.0, CENSUS), [1, 0.5], GAUSSIAN, per=("S", "I"), name="pooled share"),
+        je.Counts(
+            "onset", pd.Series(0.0, WEEKS[3::2]), 0.5, cumulative=True, initial=4, name="since the start"
+        ),
+        je.Counts(
+            "onset", pd.Series(0.0, WEEKS), cumulative=True, delay=je.Gamma(6, 2.5), name="late totals"
+        ),
+        je.Counts("onset", pd.concat([TOTAL, TOTAL]), noise=GAUSSIAN, name="replicates"),
+        je.Observed(
+            lambda t, s: t - s["I"], frame(np.zeros((4, 2)), CENSUS)[["adult"]], GAUSSIAN, name="function"
+        ),
     ]
     return expected_counts(seir(), je.Surveillance(START, *observations))
 
@@ -51,6 +68,18 @@ def means():
 def assert_close(found, expected):
     assert found.shape == expected.shape
     np.testing.assert_allclose(found, expected, atol=2e-4 * expected.max())
+
+
+def test_shares_running_totals_replicates_and_functions(means):
+    susceptible, _, infectious = outbreaks.solution()(CENSUS)[:3]
+    assert_close(means["share"], infectious / (susceptible + infectious))
+    assert_close(means["pooled share"][:, 0], infectious @ [1, 0.5] / (susceptible + infectious).sum(1))
+    assert_close(means["function"], CENSUS[:, None] - infectious[:, 1:])
+    onsets = outbreaks.onsets().sum(1)
+    assert_close(means["since the start"][:, 0], 4 + 0.5 * np.cumsum(onsets)[2::2])
+    late = delayed(outbreaks.solution(), stats.gamma(2.5, scale=6 / 2.5)).sum(1)
+    assert_close(means["late totals"][:, 0], np.append(0, np.cumsum(late)))
+    assert_close(means["replicates"][:, 0], np.repeat(onsets, 2))
 
 
 def test_columns_and_settings_meet_groups_by_label(means):

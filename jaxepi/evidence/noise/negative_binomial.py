@@ -1,5 +1,6 @@
 """Negative binomial counts."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from scipy import special
 from ...arrays import POSITIVE, gauss
 from ...models.initial import as_amount
 from ...models.kinds import GivenPerGroup
-from .base import AbstractNoise, Information
+from .base import MEAN, AbstractNoise, Information
 from .poisson import Poisson
 from .saddle_point import factorial_rest, log_ratio, stirling
 
@@ -28,33 +29,42 @@ class NegativeBinomial(AbstractNoise):
     """
 
     k: PyTree
-    title: ClassVar = "negative binomial"
+    support: ClassVar = "counts"
 
     def __init__(self, k: GivenPerGroup) -> None:
         self.k = as_amount(k, "NegativeBinomial.k", POSITIVE)
 
-    def log_prob(self, count: Array, mean: Array) -> Array:
-        k = self.k
-        total = mean + k
-        positive = jnp.where(count > 0, count, 1)
-        first = k * log_ratio((count + k) / total, (count - mean) / total)
-        second = count * log_ratio(
-            mean / total * (1 + k / positive), k / total * (mean - positive) / positive
-        )
-        return first + second + stirling(count + k) - stirling(k) - factorial_rest(count)
+    @property
+    def title(self) -> str:
+        return "negative binomial"
 
-    def information(self, mean: Array) -> Information:
-        return Information(self.k * (mean / (mean + self.k)), {"k": _dispersion_information(mean, self.k)})
+    def log_prob(self, value: Array, mean: Array) -> Array:
+        return log_negative_binomial(value, mean, self.k)
 
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        return mean + mean**2 / self.k
+    def information(self, linked: Array, names: Sequence[str]) -> Information:
+        mean = jnp.exp(linked)
+        return {
+            (MEAN, MEAN): self.k * (mean / (mean + self.k)),
+            ("k", "k"): _dispersion_information(mean, self.k),
+        }
 
-    def tails(self, count: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, value: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        return self.tails(value, mean)[0]
+
+    def tails(self, value: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k = np.minimum(self.k, _AS_POISSON * (mean + 1))
-        return special.betainc(k, count + 1, k / (k + mean)), special.betainc(count + 1, k, mean / (k + mean))
+        return special.betainc(k, value + 1, k / (k + mean)), special.betainc(value + 1, k, mean / (k + mean))
 
     def draw(self, generator: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         return Poisson().draw(generator, mean * generator.gamma(self.k, 1 / self.k, mean.shape))
+
+
+def log_negative_binomial(count: Array, mean: Array, k: Array) -> Array:
+    total = mean + k
+    positive = jnp.where(count > 0, count, 1)
+    first = k * log_ratio((count + k) / total, (count - mean) / total)
+    second = count * log_ratio(mean / total * (1 + k / positive), k / total * (mean - positive) / positive)
+    return first + second + stirling(count + k) - stirling(k) - factorial_rest(count)
 
 
 def _dispersion_information(mean: Array, k: Array) -> Array:

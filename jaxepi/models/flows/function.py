@@ -51,7 +51,7 @@ class AbstractFunctionFlow(AbstractFlow):
 
     def value(self, name: str, time: Array, people: People) -> Array:
         """`people_per_time`, with a clear error for a wrong name."""
-        return jnp.asarray(self.people_per_time(time, _NamedPeople(people, name)), float)
+        return jnp.asarray(self.people_per_time(time, NamedPeople(people, name)), float)
 
     def by_group(self, name: str, network: Structure, time: Array, people: People) -> Float[Array, " group"]:
         value = self.value(name, time, people)
@@ -63,7 +63,9 @@ class AbstractFunctionFlow(AbstractFlow):
         return jnp.broadcast_to(value, (columns,))
 
 
-class _NamedPeople(dict[str, Array]):
+class NamedPeople(dict[str, Array]):
+    """A state that names the function which asks for a compartment that it lacks."""
+
     def __init__(self, people: People, flow: str) -> None:
         super().__init__(people)
         self._flow = flow
