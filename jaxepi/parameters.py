@@ -94,10 +94,10 @@ class Free(AbstractParameter):
 
     Args:
         value: where the fit starts, in the shape and unit of what it stands for.
-        lower, upper: bounds, one for all entries or one each. `value` lies strictly between them.
+        lower, upper: bounds, one for all entries or one each. `value` may lie on one.
         prior: a NumPyro distribution, for all entries alike or with the shape of `value`.
         name: `Free`s of one name are one parameter. By default it is named by its place.
-        fixed: true for each entry that is held at its value, which may then lie on a bound.
+        fixed: true for each entry that is held at its value.
     """
 
     value: Array
@@ -146,13 +146,13 @@ def _check_inside(
     title: str, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, held: np.ndarray
 ) -> None:
     value, lower, upper = np.broadcast_arrays(value, lower, upper)
-    outside = ~(held | ((lower < value) & (value < upper)))
+    outside = ~(held | ((lower <= value) & (value <= upper) & (lower < upper) & np.isfinite(value)))
     if outside.any():
         index = np.argwhere(outside)[0].tolist()
         at = tuple(index)
         where = f" at {index}" if index else ""
         raise InputError(
-            f"{title}: the value {value[at]:g}{where} must lie strictly between lower={lower[at]:g} and "
+            f"{title}: the value {value[at]:g}{where} must lie between lower={lower[at]:g} and "
             f"upper={upper[at]:g}; start inside the bounds, move a bound, or hold the entry with fixed="
         )
 

@@ -35,21 +35,25 @@ def _solve(change: Callable[[np.ndarray, float], list], first: list[float], rows
     return integrate.odeint(change, first, times, rtol=1e-11, atol=1e-9, mxstep=20_000)[1:].T
 
 
+def _state(problem: Problem, state: str, people: float) -> Piece:
+    rows = problem.measurements.query(f"simulationConditionId == 'u_{state}'")
+    names = [f"{name}_{state}" for name in ("R0", "gamma", "I0")]
+
+    def residuals(p: Values) -> dict[str, np.ndarray]:
+        r0, gamma, first = (p[name] for name in names)
+
+        def change(y: np.ndarray, _: float) -> list:
+            new = r0 * gamma * y[0] * y[1] / people
+            return [-new, new - gamma * y[1]]
+
+        return {f"sd_I_{state}": _solve(change, [people - first, first], rows)[1] - rows["measurement"]}
+
+    return Piece(names, residuals)
+
+
 def _bertozzi(problem: Problem) -> Iterator[Piece]:
-    for state, people in {"NY": 19.54e6, "CA": 39.56e6}.items():
-        rows = problem.measurements.query(f"simulationConditionId == 'u_{state}'")
-        names = [f"{name}_{state}" for name in ("R0", "gamma", "I0")]
-
-        def residuals(p: Values, names=names, rows=rows, people=people, state=state) -> dict[str, np.ndarray]:
-            r0, gamma, first = (p[name] for name in names)
-
-            def change(y: np.ndarray, _: float) -> list:
-                new = r0 * gamma * y[0] * y[1] / people
-                return [-new, new - gamma * y[1]]
-
-            return {f"sd_I_{state}": _solve(change, [people - first, first], rows)[1] - rows["measurement"]}
-
-        yield Piece(names, residuals)
+    yield _state(problem, "NY", 19.54e6)
+    yield _state(problem, "CA", 39.56e6)
 
 
 def _rahman(problem: Problem) -> Iterator[Piece]:
@@ -73,28 +77,29 @@ def _rahman(problem: Problem) -> Iterator[Piece]:
     yield Piece(names, residuals)
 
 
+def _stage(problem: Problem, place: str, stage: str) -> Piece:
+    rows = problem.measurements.query(f"simulationConditionId == 'model1_{place}_Stage_{stage}'")
+    names = [f"{name}_Stage_{stage}_{place}" for name in ("R", "gamma_1", "gamma_2")]
+    first = list(ZHAO_STAGES[place, stage])
+
+    def residuals(p: Values) -> dict[str, np.ndarray]:
+        r, quarantine, confirmation = (p[name] for name in names)
+
+        def change(y: np.ndarray, _: float) -> list:
+            new, isolated, found = (
+                r * quarantine * y[0] * y[1] / first[0],
+                quarantine * y[1],
+                confirmation * y[2],
+            )
+            return [-new, new - isolated, isolated - found, found]
+
+        return {rows["noiseParameters"].iloc[0]: _solve(change, first, rows)[3] - rows["measurement"]}
+
+    return Piece(names, residuals)
+
+
 def _zhao(problem: Problem) -> Iterator[Piece]:
-    for (place, stage), first in ZHAO_STAGES.items():
-        rows = problem.measurements.query(f"simulationConditionId == 'model1_{place}_Stage_{stage}'")
-        names = [f"{name}_Stage_{stage}_{place}" for name in ("R", "gamma_1", "gamma_2")]
-
-        def residuals(p: Values, names=names, rows=rows, first=first) -> dict[str, np.ndarray]:
-            r, quarantine, confirmation = (p[name] for name in names)
-
-            def change(y: np.ndarray, _: float) -> list:
-                new = r * quarantine * y[0] * y[1] / first[0]
-                return [
-                    -new,
-                    new - quarantine * y[1],
-                    quarantine * y[1] - confirmation * y[2],
-                    confirmation * y[2],
-                ]
-
-            return {
-                rows["noiseParameters"].iloc[0]: _solve(change, list(first), rows)[3] - rows["measurement"]
-            }
-
-        yield Piece(names, residuals)
+    return (_stage(problem, *each) for each in ZHAO_STAGES)
 
 
 def _okuonghae(problem: Problem) -> Iterator[Piece]:

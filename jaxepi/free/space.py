@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 Vector = TypeVar("Vector", np.ndarray, Array)  # NumPy stays NumPy outside a transformation
 
+_JUST_INSIDE = 1e-6  # as a share of a bound; where that is 0, and so shows no scale, its square
+
 
 class Slot(AbstractParameter):
     """What a template has in place of a `Free`: where in the vector each entry is, or -1 if it is fixed."""
@@ -87,6 +89,14 @@ class Bounds(eqx.Module):
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = xp.log(xp.where(below, values - low, 1)) - xp.log(xp.where(above, high - values, 1))
         return xp.where(below | above, logs, values / self.scale)
+
+    def just_inside(self, values: np.ndarray) -> np.ndarray:
+        """The position of `values`. One on a bound, whose position is infinite, moves in by next to nothing."""
+        position = self.unconstrain(values)
+        width = self.upper - self.lower
+        gap = _JUST_INSIDE * np.minimum(np.where(values == 0, _JUST_INSIDE, np.abs(values)), width)
+        inward = np.log(gap) - np.log(np.where(np.isfinite(width), width, 1))
+        return np.where(np.isinf(position), -np.sign(position) * inward, position)
 
     def log_slopes(self, position: Vector) -> Vector:
         """The logarithm of each value's derivative in its position. Their sum is the log-Jacobian."""
@@ -222,7 +232,7 @@ def _add_entries(
     for position, (name, value, low, high) in enumerate(rows):
         if free.fixed[position] or name in hold:
             continue
-        if not low < value < high:
+        if not (low <= value <= high and low < high):
             raise InputError(f"{name} starts at {value:g}, but its prior allows only {low:g} to {high:g}")
         index[position] = len(entries)
         entries[name] = _Entry(value, low, high, has_prior=free.prior is not None)
@@ -258,7 +268,7 @@ def collect(
         names=tuple(entries),
         parameters=tuple(parameters.values()),
         bounds=bounds,
-        initial=bounds.unconstrain(values),
+        initial=bounds.just_inside(values),
         has_prior=priors > 0,
     )
 
