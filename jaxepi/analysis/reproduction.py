@@ -5,14 +5,15 @@ its form for several groups; for one, see Wallinga and Lipsitch (2007), "How gen
 relationship between growth rates and reproductive numbers".
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import divide
+from ..arrays import Numbers, divide
 from ..calls import one_call
 from ..compiling import quick_jit
 from ..data.kinds import DateLike, TimeUnit
@@ -26,6 +27,7 @@ from ..profiles.shapes import as_period
 from ..solver.past.characteristics import Past
 from ..solver.record import RunRecord
 from ..solver.run import Run, run_record
+from ..solver.space import Space
 from .age_quadrature import age_quadrature
 from .inputs import (
     AnalysisInputs,
@@ -135,8 +137,18 @@ def effective_r(model: AbstractModel, run: Run) -> Float[Array, " time"]:
     network = model_of_run(model, run)
     roles = find_roles(network, run.times)
     record = run_record(run)
-    past = record.past() if _weighted(network, roles) else None
+    past = record.past() if reads_ages(network, roles) else None
     return _effective(network.model, roles, record, past)
+
+
+def reads_ages(network: Network, roles: Roles) -> bool:
+    """Whether the effective reproduction number needs the past of a run."""
+    return bool(_weighted(network, roles))
+
+
+def r0_along(inputs: AnalysisInputs, times: Array) -> Float[Array, " time"]:
+    """R0 with the rates frozen at each of `times`, in place of the time of `inputs`."""
+    return _solved(lambda inputs: _r0_along(inputs, times), inputs)
 
 
 def threshold_inputs(
@@ -200,6 +212,16 @@ def invasion(inputs: AnalysisInputs) -> tuple[tuple[Array, Array], Problems]:
 
 
 @quick_jit
+def _r0_along(inputs: AnalysisInputs, times: Array) -> tuple[Array, Problems]:
+    def at(time: Array) -> tuple[Array, Problems]:
+        (value, _), problems = invasion(dataclasses.replace(inputs, at=time))
+        return value, problems
+
+    values, problems = jax.lax.map(at, times)
+    return values, {name: jnp.any(each) for name, each in problems.items()}
+
+
+@quick_jit
 def _growth(inputs: AnalysisInputs) -> tuple[Array, Problems]:
     generations, matrix, problems = _invading(inputs)
     zero = jnp.zeros_like(inputs.at)
@@ -258,9 +280,22 @@ def _weighted(network: Network, roles: Roles) -> list[tuple[str, Role]]:
 
 @quick_jit
 def _effective(model: AbstractModel, roles: Roles, run: RunRecord, past: Past | None) -> Array:
+    values = effective_along(model, roles, run.space, run.times, run.people, past)
+    return values * jnp.where(run.ok, 1, np.nan)
+
+
+@quick_jit
+def effective_along(
+    model: AbstractModel,
+    roles: Roles,
+    space: Space,
+    times: Array,
+    series: Mapping[str, Numbers],
+    past: Past | None,
+) -> Float[Array, " time"]:
+    """`effective_r` from each compartment's people at `times`."""
     network = Network(model)
-    space = run.space
-    kinetics = Kinetics(network, roles, run.times[0], roles.infected)
+    kinetics = Kinetics(network, roles, times[0], roles.infected)
 
     def at(moment: tuple[Array, dict[str, Array]]) -> Array:
         time, people = moment
@@ -274,4 +309,4 @@ def _effective(model: AbstractModel, roles: Roles, run: RunRecord, past: Past | 
             state[c, role] = state[c, PEOPLE] * mean
         return _limit(perron_root(NextGeneration(kinetics.at(time), state, invading=False).matrix()))
 
-    return jax.lax.map(at, (run.times, run.people)) * jnp.where(run.ok, 1, np.nan)
+    return jax.lax.map(at, (times, series))

@@ -220,6 +220,29 @@ class FitResult(AbstractFromFit):
         tree, time = self._fit.r0_arguments(population, at, within)
         return self._fit.delta_method.of(reproduction_number, tree, (time,), level, 0.0, np.inf)
 
+    def effective_r(
+        self,
+        at: ArrayLike | DateLike | Sequence[DateLike] | None = None,
+        level: float = 0.95,
+        *,
+        depletion: bool = True,
+        within: int | str | None = None,
+    ) -> "xr.Dataset":
+        """The `estimate`, `lower` and `upper` of the reproduction number over time, point by point.
+
+        It is `effective_r` along the fitted run of the first `Surveillance`, or of the one that `within`
+        names: the cases that one case would cause if the susceptible people and all rates stayed as they
+        are then. Where a rate jumps at an estimated time, the band leaves out the doubt about that time.
+
+        Args:
+            at: times or dates from the outbreak's start, or with a free `start_time` its first data, to its
+                last data. By default all of that: every day, where that gives 40 to 400 points.
+            depletion: with `False`, it is `r0(at=)` at each time: in a population without infection.
+        """
+        from ..estimation.effective_r import effective_r
+
+        return effective_r(self._fit.require_fitted(), at, level, depletion, within)
+
     def band(
         self,
         name: str,
