@@ -18,6 +18,7 @@ from .session import complain, session
 MISTAKE = 1
 MISUSE = 2
 NOT_CONVERGED = 3
+INCOMPLETE = 4
 INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -69,11 +70,17 @@ def fit(study: Study, out: Out = None, overwrite: Overwrite = False) -> int:
 
     Writes result.json, report.html, the saved result and tables. A fit that was stopped resumes when the
     same command is run again. One that does not converge writes its results and exits with status 3.
+
+    The study's [multi_start], [profile_likelihood], [sample] and [forecast] run after the fit. If one
+    fails, all else is written and the status is 4.
     """
     with Output("fit", out, overwrite) as output, session():
         from .fit import run_fit
 
-        return 0 if run_fit(study, output) else NOT_CONVERGED
+        converged, complete = run_fit(study, output)
+        if not converged:
+            return NOT_CONVERGED
+        return 0 if complete else INCOMPLETE
 
 
 @app.command()

@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -26,6 +26,7 @@ FILES = {
         "matrices.csv",
         "profiles.csv",
         "fitted.csv",
+        "effective_r.csv",
         "report.html",
         "result.jaxepi",
         "result.json",
@@ -85,6 +86,11 @@ class Output:
                 raise InputError(
                     f"{self.folder / name} is a folder, where a file must go; give another --out"
                 )
+
+    def reserve(self, names: Sequence[str]) -> None:
+        """Further files that belong to this result, or to the one that it replaces."""
+        self._names = (*names, *self._names)
+        self._check()
 
     def __enter__(self) -> Self:
         self._check()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..data.export import write_csv
 
@@ -25,6 +26,17 @@ def long_table(axes: Mapping[str, Axis], **values: np.ndarray) -> pd.DataFrame:
         for name, labels in group.items()
     }
     return pd.DataFrame(columns | {name: np.reshape(each, -1) for name, each in values.items()})
+
+
+def over_time_and_group(title: str, data: xr.Dataset) -> pd.DataFrame:
+    """One observation of `fitted()` or of a forecast."""
+    # A cohort's axis is the time followed, which must not share a column with dates.
+    times = {name: data[name].values for name in ("time", "interval_end") if name in data.coords}
+    if "lower" not in data:
+        times = {"duration": times["time"]}
+    values = {str(name): each.transpose("time", "group").values for name, each in data.data_vars.items()}
+    axes = {"observation": [title], "time": times, "group": data["group"].values.tolist()}
+    return long_table(axes, **values)
 
 
 def write_tables(frames: Iterable[pd.DataFrame], path: Path, order: Iterable[str] = ()) -> None:

@@ -58,12 +58,12 @@ def parts(fit: FitRecord, kind: str) -> list[Part]:
 
 
 def _estimated(fit: FitRecord, within: Within, kind: str) -> Iterator[str]:
-    for name, node in _fields(fit.template(within)):
+    for name, node in fields(fit.template(within)):
         if entries_of(node).size and _kind(substitute(node, fit.values)) == kind:
             yield name
 
 
-def _fields(model: AbstractModel) -> Iterator[tuple[str, PyTree]]:
+def fields(model: AbstractModel) -> Iterator[tuple[str, PyTree]]:
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Mapping):
@@ -273,7 +273,7 @@ def true_values(fit: FitRecord, truth: AbstractModel) -> pd.Series:
     """The truth's value of each parameter of the model that has the same meaning in it."""
     names = fit.problem.space.names
     found = {}
-    for name, node in _fields(fit.template(None)):
+    for name, node in fields(fit.template(None)):
         if not entries_of(node).size:
             continue
         own, structure = jax.tree.flatten(node, is_slot)

@@ -76,3 +76,8 @@ class Optima(Sequence[Result], Generic[Result]):
         if self.unfinished:
             head += f", of which {self.unfinished:,} reached none"
         return summary_text(head, self.summary(), self.warnings, digits=6)
+
+
+def first_fit(optima: Optima) -> FitRecord:
+    """The fit whose `multi_start` found them."""
+    return optima._first

@@ -88,6 +88,11 @@ def model_blocks(fit: FitRecord) -> list[Block]:
     return [Paragraph(text), Facts(pairs)]
 
 
+def _noun(values: np.ndarray) -> str:
+    known = values[np.isfinite(values)]
+    return "counts" if np.all((known >= 0) & (known == np.round(known))) else "values"
+
+
 def data_table(fit: FitRecord) -> Rows:
     """A row for each observation and each cohort."""
     problem = fit.problem
@@ -99,7 +104,7 @@ def data_table(fit: FitRecord) -> Rows:
         kinds = {"exact": lower == upper, "known as a range": lower < upper, "missing": np.isnan(lower)}
         size = ", ".join(f"{each.sum():,} {kind}" for kind, each in kinds.items() if each.any())
         rows.append(
-            [title, period(table.start[0], table.end[-1]), f"counts: {size}", observation.noise.title]
+            [title, period(table.start[0], table.end[-1]), f"{_noun(lower)}: {size}", observation.noise.title]
         )
     for title, cohort in zip(problem.titles, problem.evidence, strict=True):
         if isinstance(cohort, Cohort):

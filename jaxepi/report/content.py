@@ -65,7 +65,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Report:
-    """The headlines, warnings and findings come before every section. An `alarm` comes before those."""
+    """An `alarm`, the headlines, the `lead`, findings and warnings come before every section."""
 
     title: str
     description: str = ""
@@ -74,3 +74,4 @@ class Report:
     findings: Sequence[str] = ()
     warnings: Sequence[str] = ()
     sections: Sequence[Section] = ()
+    lead: Sequence[Block] = ()

@@ -1,11 +1,14 @@
 """The report of a fit."""
 
+import contextlib
 import functools
 import os
+import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,16 +19,25 @@ from ..estimation import residuals
 from ..estimation.delta_method import Estimate
 from ..estimation.record import FitRecord, fit_record
 from ..inference import figures
+from ..inference.follow_ups import FollowUps, check_follow_ups
+from ..inference.knots import knot_labels
+from ..inference.optima import Optima
+from ..inference.over_time import MOST_OUTBREAKS, Courses, courses
 from ..inference.result import FitResult
 from ..inference.save import versions
 from ..models.base import AbstractModel
+from ..plots.estimates import intervals
 from ..text import listed, number, span
-from . import assumptions
+from . import assumptions, follow_ups, over_time
 from .content import Block, Bullets, Code, Facts, Headline, Paragraph, Picture, Report, Rows, Section
 from .misfit import departures
 from .page import destination, write_page
 
-MOST_R0 = 8  # outbreaks whose R0 is worked out
+if TYPE_CHECKING:
+    from ..uncertainty.forecast import Forecast
+    from ..uncertainty.posterior import Posterior
+    from ..uncertainty.profile_likelihood import ProfileLikelihood
+
 MOST_DRAWN = 80  # parameters in the picture of their intervals
 VERDICTS = {
     "determined": "known to within a factor of 2",
@@ -37,6 +49,15 @@ VERDICTS = {
 }
 
 
+class About(NamedTuple):
+    """What only the author can say of a fit."""
+
+    title: str | None
+    description: str | None
+    credits: Sequence[str]
+    command: str | None
+
+
 def write_report(
     result: FitResult,
     path: str | os.PathLike[str],
@@ -46,9 +67,15 @@ def write_report(
     credits: str | Sequence[str] = (),
     command: str | None = None,
     truth: AbstractModel | None = None,
+    optima: "Optima[FitResult] | None" = None,
+    profile_likelihood: "ProfileLikelihood | None" = None,
+    posterior: "Posterior | None" = None,
+    forecast: "Forecast | None" = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a fit as one HTML page that needs no network, with its findings and warnings first.
+
+    Where transmission varies in time, it leads with `result.effective_r()` in place of R0.
 
     Args:
         path: a file, or a folder in which to write `report.html`. The file's path is returned.
@@ -56,52 +83,68 @@ def write_report(
         credits: a sentence for each source of data.
         command: what to run to reproduce the fit.
         truth: for synthetic data, the model that made them, to be shown beside the estimates.
+        optima, profile_likelihood, posterior, forecast: what this result's `multi_start`,
+            `profile_likelihood`, `sample` and `forecast` returned; each gets a section. For a report of
+            the best optimum, give `optima.best` as the result.
         overwrite: whether to replace an earlier file.
     """
     if not isinstance(result, FitResult):
         raise InputError(f"result must be what fit or load returns, got {result!r:.200}")
+    done = FollowUps(optima, profile_likelihood, posterior, forecast)
+    check_follow_ups(result, done)
     target = destination(path, overwrite)
+    about = About(title, description, [credits] if isinstance(credits, str) else list(credits), command)
+    return write_page(fit_report(result, about, truth, done, courses(result)), target)
+
+
+def fit_report(
+    result: FitResult, about: About, truth: AbstractModel | None, done: FollowUps, varying: Courses
+) -> Report:
     # Without cases or a start that explains them, the parameters are not estimates of anything.
     usable = result.status not in ("bad start", "no cases")
     fit = fit_record(result)
     solved = fit.optimum.discretisation is not None
     with warnings.catch_warnings(record=True) as caught:  # the reader should see them, so they go on the page
         warnings.simplefilter("always", JaxepiWarning)
-        r0 = _reproduction_numbers(result) if usable else {}
-    r0_warnings = list(dict.fromkeys(str(each.message) for each in caught if each.category is JaxepiWarning))
+        r0 = _reproduction_numbers(result, varying) if usable else {}
+    doubts = [each for each in result.warnings if each != result.advice]
+    doubts += [*done.all_warnings(result), *varying.warnings]
+    doubts += [str(each.message) for each in caught if each.category is JaxepiWarning]
     table = _with_truth(result, truth)
-    sources = [credits] if isinstance(credits, str) else list(credits)
-    report = Report(
-        title or f"Fit of {type(result.model).__name__}",
-        description or "",
+    knots = knot_labels(fit) if usable else {}
+    names = {name: f"{name} ({label})" for name, label in knots.items()}
+    return Report(
+        about.title or f"Fit of {type(result.model).__name__}",
+        about.description or "",
         alarm="" if result.converged else f"This fit did not converge ({result.status}). {result.advice}",
-        headlines=_headlines(result, r0) if usable else [],
-        findings=_findings(result, r0, table) if usable else [],
-        warnings=[each for each in result.warnings if each != result.advice] + r0_warnings,
+        headlines=_headlines(result, r0, varying) if usable else [],
+        lead=over_time.picture(varying.found),
+        findings=[*done.notes(result), *(_findings(result, r0, varying, table) if usable else [])],
+        warnings=list(dict.fromkeys(doubts)),
         sections=[
             Section("Fit", _fit_to_data(result) if solved else []),
+            follow_ups.forecast_section(result, done),
             Section("Residuals", _residuals(result) if usable else []),
-            Section("Parameters", _parameters(result, table, truth) if usable else []),
+            Section("Parameters", _parameters(table, knots) if usable else []),
             Section("Matrices", _pictures(result, truth, "matrix") if usable else []),
             Section("Profiles", _pictures(result, truth, "profile") if usable else []),
+            *follow_ups.uncertainty_sections(result, done, names),
             Section("Diagnostics", _diagnostics(result)),
             Section("Model", assumptions.model_blocks(fit)),
-            Section("Data and credits", _data(fit, sources)),
-            Section("How to reproduce it", _reproduction(command)),
+            Section("Data and credits", _data(fit, about.credits)),
+            Section("How to reproduce it", _reproduction(about.command)),
         ],
     )
-    return write_page(report, target)
 
 
-def _reproduction_numbers(result: FitResult) -> dict[str, Estimate]:
-    """R0 by its label: one for each outbreak if they differ, and none if the model has none."""
+def _reproduction_numbers(result: FitResult, varying: Courses) -> dict[str, Estimate]:
+    """R0 by its label: one for each outbreak if they differ, and none if it varies or the model has none."""
     problem = fit_record(result).problem
     found = {}
-    for index in problem.outbreaks[:MOST_R0]:
-        try:
-            found[f"R0 in {problem.titles[index]}"] = result.r0(within=index)
-        except JaxepiError:
-            continue
+    for index in problem.outbreaks[:MOST_OUTBREAKS]:
+        if index not in varying.outbreaks:
+            with contextlib.suppress(JaxepiError):
+                found[f"R0 in {problem.titles[index]}"] = result.r0(within=index)
     values = list(found.values())
     if values and len(values) == len(problem.outbreaks) and np.allclose(values, values[0], rtol=1e-6):
         return {"R0": values[0]}
@@ -113,10 +156,11 @@ def _with_truth(result: FitResult, truth: AbstractModel | None) -> pd.DataFrame:
     return result.summary().assign(truth=known)
 
 
-def _headlines(result: FitResult, r0: dict[str, Estimate]) -> list[Headline]:
+def _headlines(result: FitResult, r0: dict[str, Estimate], varying: Courses) -> list[Headline]:
     size = len(fit_record(result).values)
     parameters = f"{size:,} parameters" if size > 1 else f"{size} parameter"
     return [
+        *(each for course in varying.found for each in over_time.headlines(course)),
         *(
             Headline(label, number(each.estimate, 4), f"95% interval {span(each.lower, each.upper, 4)}")
             for label, each in r0.items()
@@ -128,8 +172,14 @@ def _headlines(result: FitResult, r0: dict[str, Estimate]) -> list[Headline]:
     ]
 
 
-def _findings(result: FitResult, r0: dict[str, Estimate], table: pd.DataFrame) -> list[str]:
-    found = [_r0_in_words(label, each) for label, each in r0.items()]
+def _findings(result: FitResult, r0: dict[str, Estimate], varying: Courses, table: pd.DataFrame) -> list[str]:
+    found = [each for course in varying.found for each in over_time.findings(course)]
+    found += [_r0_in_words(label, each) for label, each in r0.items()]
+    outbreaks = len(fit_record(result).problem.outbreaks)
+    if found and outbreaks > MOST_OUTBREAKS:
+        found.append(
+            f"Reproduction numbers are given for the first {MOST_OUTBREAKS} of {outbreaks:,} outbreaks."
+        )
     found.append(_verdicts_in_words(table))
     known = table.dropna(subset="truth")
     if len(known):
@@ -156,11 +206,12 @@ def _r0_in_words(label: str, r0: Estimate) -> str:
 
 def _verdicts_in_words(table: pd.DataFrame) -> str:
     counts = Counter(table["verdict"])
+    wording = VERDICTS | {verdict: verdict for verdict in counts if verdict not in VERDICTS}
     if len(counts) == 1:
-        return f"Every parameter is {VERDICTS[table['verdict'].iloc[0]]}."
+        return f"Every parameter is {wording[table['verdict'].iloc[0]]}."
     shares = [
         f"{counts[verdict]:,} {'is' if counts[verdict] == 1 else 'are'} {words}"
-        for verdict, words in VERDICTS.items()
+        for verdict, words in wording.items()
         if counts[verdict]
     ]
     return f"Of {len(table):,} parameters, {listed(shares)}."
@@ -175,28 +226,44 @@ def _fit_to_data(result: FitResult) -> list[Block]:
 
 def _residuals(result: FitResult) -> list[Block]:
     caption = (
-        "How far each count lies above or below the fit, on the standard normal scale. If the model is "
+        "How far each observation lies above or below the fit, on the standard normal scale. If the model is "
         "right, they scatter around 0 with no pattern; a run on one side is something that it misses."
     )
     return [Picture(result.plot_residuals, caption)]
 
 
-def _parameters(result: FitResult, table: pd.DataFrame, truth: AbstractModel | None) -> list[Block]:
-    columns = ["Parameter", "Estimate", "95% interval", "Verdict"]
-    if table["truth"].notna().to_numpy().any():
-        columns.append("Truth")
-    rows = [
-        [name, number(value, 4), span(lower, upper), verdict, "" if np.isnan(true) else number(true, 4)]
-        for name, value, lower, upper, verdict, true in table[
-            ["estimate", "lower", "upper", "verdict", "truth"]
-        ].itertuples()
-    ]
+def _parameters(table: pd.DataFrame, knots: Mapping[str, str]) -> list[Block]:
+    columns = {
+        "Parameter": list(table.index),
+        "Date or age": [knots.get(name, "") for name in table.index],
+        "Estimate": [number(each, 4) for each in table["estimate"]],
+        "95% interval": list(map(span, table["lower"], table["upper"])),
+        "Verdict": list(table["verdict"]),
+        "Truth": ["" if np.isnan(each) else number(each, 4) for each in table["truth"]],
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells)}
     flagged = frozenset(np.flatnonzero(table["verdict"] != "determined").tolist())
-    blocks: list[Block] = [Rows(columns, [row[: len(columns)] for row in rows], flagged)]
+    blocks: list[Block] = [Rows(list(columns), list(zip(*columns.values(), strict=True)), flagged)]
     if 1 < len(table) <= MOST_DRAWN:
         caption = "How well each parameter is known. The intervals come from the curvature at the optimum."
-        blocks.append(Picture(functools.partial(result.plot_parameters, truth=truth), caption))
+        blocks.append(Picture(functools.partial(_plot_parameters, table, knots), caption))
     return blocks
+
+
+def _plot_parameters(table: pd.DataFrame, knots: Mapping[str, str]) -> None:
+    """`plot_parameters`, with each knot's date or age in place of its index."""
+    names = [_by_knot(name, knots[name]) if name in knots else name for name in table.index]
+    if len(set(names)) == len(names):
+        table = table.set_axis(names)
+    table.attrs["level"] = 0.95
+    known = table["truth"].dropna()
+    intervals(table, truth=known if len(known) else None)
+
+
+def _by_knot(name: str, label: str) -> str:
+    """`relapse[adult], age 30` for `relapse.values[adult, 3]`."""
+    stem = re.sub(r", \d+\]$", "]", re.sub(r"\[\d+\]$", "", name))
+    return f"{stem.replace('.values', '')}, {label}"
 
 
 def _where(part: figures.Part) -> str:
@@ -233,7 +300,7 @@ def _diagnostics(result: FitResult) -> list[Block]:
     return blocks
 
 
-def _data(fit: FitRecord, credits: list[str]) -> list[Block]:
+def _data(fit: FitRecord, credits: Sequence[str]) -> list[Block]:
     tables = [each.observation.table for each in fit.problem.observed()]
     blocks: list[Block] = [assumptions.data_table(fit)]
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))

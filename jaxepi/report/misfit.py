@@ -26,18 +26,26 @@ class Stretch(NamedTuple):
 
 def departures(fitted: Mapping[str, xr.Dataset], residuals: Mapping[str, xr.DataArray]) -> list[str]:
     """Sentences on the worst stretches and on missed peaks. Arrays have shape (time, group)."""
-    # Only exact counts can be added up and compared. A cohort has none, and no band.
+    # Only exact values can be compared. A cohort has none, and no band.
     scores = {
         title: np.where(np.isnan(data["observed"].values), np.nan, residuals[title].values)
         for title, data in fitted.items()
         if "lower" in data
     }
     sentences = [_in_words(each, fitted[each.title], scores[each.title]) for each in _worst_stretches(scores)]
-    peaks = [peak for title in scores for peak in _peaks(title, fitted[title], scores[title])]
+    counted = [title for title in scores if _are_counts(fitted[title])]
+    peaks = [peak for title in counted for peak in _peaks(title, fitted[title], scores[title])]
     if peaks:
         texts = [text for _, text in sorted(peaks, reverse=True)]
         sentences.append(f"The model's peak is {listed(texts, MOST_PEAKS)}.")
     return sentences
+
+
+def _are_counts(data: xr.Dataset) -> bool:
+    """Only counts have sums and ratios that mean something."""
+    seen = np.nan_to_num(data["observed"].values)
+    named = data["expected"].attrs.get("long_name", "Count") in ("Count", "People")
+    return named and bool(np.all((seen >= 0) & (seen == np.round(seen))))
 
 
 def _worst_stretches(scores: Mapping[str, np.ndarray]) -> list[Stretch]:
@@ -85,6 +93,12 @@ def _in_words(stretch: Stretch, data: xr.Dataset, scores: np.ndarray) -> str:
     observed, expected = (data[name].values[place][known].sum() for name in ("observed", "expected"))
     ends = data.get("interval_end", data["time"])
     when = period(data["time"].values[stretch.rows[0]], ends.values[stretch.rows[-1]])
+    if not _are_counts(data):
+        return (
+            f"From {when}, the values of {_series(stretch.title, data, stretch.columns)} lie "
+            f"{'above' if scores[place][known].sum() > 0 else 'below'} the model (on average "
+            f"{number(observed / known.sum())} against {number(expected / known.sum())})."
+        )
     return (
         f"From {when}, the counts of {_series(stretch.title, data, stretch.columns)} lie "
         f"{_gap(observed, expected)} the model ({observed:,.0f} against {number(expected)})."

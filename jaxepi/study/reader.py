@@ -24,6 +24,7 @@ from ..solver.simulate import simulate
 from .document import TomlTable, at, read_document, table, tables, text, within
 from .files import Files
 from .flows import read_flows
+from .follow_ups import FOLLOW_UPS
 from .settings import CLOCK_KEYS, Arguments, StudySettings, read_settings
 from .values import Builder, call, kind_of, parameters_of
 
@@ -38,6 +39,7 @@ _SECTIONS = (
     "cohort",
     "truth",
     "fit",
+    *FOLLOW_UPS,
     "simulate",
     "analyze",
 )
@@ -160,7 +162,7 @@ def _check_head(document: TomlTable) -> None:
     table(document, "", _HEAD + _SECTIONS, "a study")
     if "model" not in document:
         raise InputError('a study needs a [model], with a kind such as "SEIR" and its parameters')
-    for section in ("model", "start", "fit", "simulate", "analyze"):
+    for section in ("model", "start", "fit", "simulate", "analyze", *FOLLOW_UPS):
         for key in CLOCK_KEYS:
             if isinstance(document.get(section), dict) and key in document[section]:
                 raise InputError(

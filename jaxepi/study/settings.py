@@ -15,6 +15,7 @@ from ..profiles.shapes import as_period
 from ..solver.prepare import check_settings
 from ..solver.simulate import simulate
 from .document import TomlTable, at, table, text, within
+from .follow_ups import Asked, read_follow_ups
 from .times import spaced
 from .values import MAX_NUMBERS, Builder, call, parameters_of
 
@@ -42,6 +43,7 @@ class StudySettings(NamedTuple):
     fit: Arguments
     simulate: SimulateSettings
     analyze: AnalyzeSettings
+    follow_ups: Asked
 
 
 def read_settings(build: Builder, document: TomlTable, model: AbstractModel) -> StudySettings:
@@ -50,6 +52,7 @@ def read_settings(build: Builder, document: TomlTable, model: AbstractModel) -> 
         fit=_fit_settings(build, document.get("fit", {})),
         simulate=_simulate_settings(build, document.get("simulate", {}), model),
         analyze=_analyze_settings(build, document.get("analyze", {})),
+        follow_ups=read_follow_ups(build, document),
     )
 
 
