@@ -34,7 +34,7 @@ FILES = {
     "sample": ("posterior.csv", "draws.csv"),
     "forecast": ("forecast.csv",),
 }
-_AS_GOOD = 0.05  # of the objective: an optimum this near takes the place of a fit that did not converge
+_AS_GOOD = 0.05  # of the objective: within it, only having converged makes one fit better than another
 
 
 def prepare_follow_ups(study: Study, output: Output) -> None:
@@ -112,7 +112,7 @@ def _better(first: FitResult, best: FitResult) -> FitResult:
     gain = (
         evaluate(one.likelihood, one.optimum.position).value - evaluate(alike, other.optimum.position).value
     )
-    return best if gain > (-_AS_GOOD if best.converged and not first.converged else 0) else first
+    return best if gain > (-_AS_GOOD if best.converged and not first.converged else _AS_GOOD) else first
 
 
 def _basis(arguments: dict[str, Any]) -> str:

@@ -15,6 +15,7 @@ from ..free.space import entries_of
 from ..inference.result import FitResult
 from ..likelihood.problem import FitProblem
 from ..parameters import has_parameters
+from ..profiles.rates import as_profile, without_time
 from ..solver.resolution import Resolution
 from ..text import listed
 from .document import TomlTable, at, table
@@ -71,6 +72,8 @@ def _check_values(name: str, arguments: TomlTable) -> None:
         _check_tuning(arguments)
     else:
         whole(arguments["draws"], "draws", 2)
+        if arguments["forcing"] is not None:
+            call(as_profile, "a forcing", "forcing", without_time(arguments["forcing"]), "forcing")
 
 
 def _check_multi_start(arguments: TomlTable) -> None:
@@ -78,7 +81,7 @@ def _check_multi_start(arguments: TomlTable) -> None:
 
     if whole(arguments["starts"], "starts") > MAX_STARTS:
         raise InputError(f"starts is {arguments['starts']:,}, and the limit is {MAX_STARTS:,}")
-    if not 1 < arguments["spread"] < math.inf:
+    if arguments["spread"] is not None and not 1 < arguments["spread"] < math.inf:
         raise InputError(f"spread is a factor above 1, such as 4, got {arguments['spread']!r}")
 
 

@@ -41,3 +41,15 @@ def test_scatter_and_a_lone_spike_are_no_pattern():
     factors = scatter()
     factors[12, 1] = 2
     assert told(factors) == []
+
+
+def test_measurements_that_may_be_negative_are_compared_by_their_means():
+    like = gallery.wave(["young"]).rename(interval="time")
+    expected = xr.full_like(like, -0.5)
+    observed = expected + 0.01 * (-1.0) ** np.arange(24)[:, None]
+    observed[7:10] = -0.75
+    data = xr.Dataset({"expected": expected, "lower": expected - 0.2, "observed": observed})
+    assert departures({"load": data}, {"load": (observed - expected) / 0.1}) == [
+        "From 2023-12-25 to 2024-01-14, the values of load lie below the model "
+        "(on average −0.75 against −0.5)."
+    ]
