@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..data.export import write_csv
 from ..errors import JaxepiError, JaxepiWarning, OtherProblem, one_line
@@ -19,7 +18,7 @@ from ..fingerprint import fingerprint
 from ..inference import figures
 from ..inference.follow_ups import FollowUps
 from ..inference.knots import knot_labels
-from ..inference.over_time import Course, Courses, courses, landmarks
+from ..inference.over_time import Course, Courses, Landmark, courses, landmarks
 from ..inference.result import FitResult
 from ..inference.save import versions
 from ..study.reader import Study, read_study, study_settings
@@ -159,10 +158,10 @@ def _reading_notes(study: Study) -> list[str]:
 
 
 def _over_time_as_json(result: FitResult, varying: Courses) -> dict[str, Any]:
-    def point(data: xr.Dataset) -> dict[str, Any]:
-        time = data["time"].values[()]
-        shown = str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else time
-        return {"time": shown} | {end: data[end].values for end in _ENDS}
+    def point(mark: Landmark) -> dict[str, Any]:
+        time = mark.time
+        shown = str(np.datetime_as_string(time, "auto")) if isinstance(time, np.datetime64) else time
+        return mark._asdict() | {"time": shown}
 
     titles = fit_record(result).problem.titles
     found = {
@@ -218,7 +217,7 @@ def _findings(
     ]
 
 
-def _with_interval(value: dict[str, Any] | xr.Dataset) -> str:
+def _with_interval(value: dict[str, Any]) -> str:
     estimate, lower, upper = (ascii_number(float(value[end])) for end in _ENDS)
     return f"{estimate} ({LEVEL:.0%} interval {lower} to {upper})"
 
@@ -228,7 +227,7 @@ def _course_lines(course: Course) -> list[str]:
     return [
         one_line(f"Effective reproduction number{where}, with rates that vary in time:"),
         *(
-            f"  {name:<7}  {moment(point['time'].values[()])}: {_with_interval(point)}"
+            f"  {name:<7}  {moment(point.time)}: {_with_interval(point._asdict())}"
             for name, point in landmarks(course).items()
         ),
     ]

@@ -13,6 +13,7 @@ from ..models.network import Network
 from ..models.roles import find_roles
 from ..models.timing import reads_time
 from ..modules import changed
+from ..text import TimeOrDate
 from .result import FitResult
 
 MOST_OUTBREAKS = 8  # whose reproduction numbers are worked out
@@ -26,6 +27,13 @@ class Course(NamedTuple):
     within: str  # the outbreak's title; empty if it is the only one
     effective: xr.Dataset
     basic: xr.Dataset | None  # without depletion, if the model has an R0
+
+
+class Landmark(NamedTuple):
+    time: TimeOrDate
+    estimate: float
+    lower: float
+    upper: float
 
 
 class Courses(NamedTuple):
@@ -86,8 +94,8 @@ def _may_vary(fit: FitRecord, index: int) -> bool:
     return True
 
 
-def landmarks(course: Course) -> dict[str, xr.Dataset]:
+def landmarks(course: Course) -> dict[str, Landmark]:
     """The effective reproduction number where it is `first`, `highest` and `last`."""
-    data = course.effective
-    rows = {"first": 0, "highest": int(np.argmax(data["estimate"].values)), "last": -1}
-    return {name: data.isel(time=row) for name, row in rows.items()}
+    columns = [course.effective[name].values for name in Landmark._fields]
+    rows = {"first": 0, "highest": int(np.argmax(course.effective["estimate"].values)), "last": -1}
+    return {name: Landmark(*(each[row] for each in columns)) for name, row in rows.items()}

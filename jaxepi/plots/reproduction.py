@@ -10,7 +10,7 @@ from .labels import interval_name
 from .panels import Legend, Panels
 from .style import GREY, VERMILION, band, curve, set_x_axis, set_y_axis
 
-_WIDE = (6.4, 3.1)  # inches, of a panel that stands alone
+_WIDE = (5.6, 3.0)  # inches, of a panel that stands alone
 _BAND_REACH = 2  # times the highest estimate, past which a band runs off the panel
 
 

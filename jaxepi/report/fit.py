@@ -256,7 +256,7 @@ def _plot_parameters(table: pd.DataFrame, knots: Mapping[str, str]) -> None:
     if len(set(names)) == len(names):
         table = table.set_axis(names)
     table.attrs["level"] = 0.95
-    known = table["truth"].dropna()
+    known = pd.Series(table["truth"]).dropna()
     intervals(table, truth=known if len(known) else None)
 
 

@@ -4,9 +4,8 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
-from ..inference.over_time import Course, landmarks
+from ..inference.over_time import Course, Landmark, landmarks
 from ..plots.reproduction import reproduction_numbers
 from ..text import listed, moment, number, span
 from .content import Block, Headline, Picture
@@ -14,13 +13,8 @@ from .content import Block, Headline, Picture
 _MOST_STRETCHES = 4
 
 
-def _when(point: xr.Dataset) -> str:
-    time = point["time"].values[()]
-    return f"{'on' if isinstance(time, np.datetime64) else 'at'} {moment(time)}"
-
-
-def _interval(point: xr.Dataset) -> str:
-    return f"95% interval {span(float(point['lower']), float(point['upper']))}"
+def _when(point: Landmark) -> str:
+    return f"{'on' if isinstance(point.time, np.datetime64) else 'at'} {moment(point.time)}"
 
 
 def _where(course: Course) -> str:
@@ -33,8 +27,8 @@ def headlines(course: Course) -> list[Headline]:
     return [
         Headline(
             label + _where(course),
-            number(float(points[name]["estimate"])),
-            f"{_when(points[name])}; {_interval(points[name])}",
+            number(points[name].estimate),
+            f"{_when(points[name])}; 95% interval {span(points[name].lower, points[name].upper)}",
         )
         for name, label in labels.items()
     ]
@@ -56,7 +50,7 @@ def picture(found: Sequence[Course]) -> list[Block]:
 
 def findings(course: Course) -> list[str]:
     first, highest, last = (
-        f"{number(float(point['estimate']))} {_when(point)}" for point in landmarks(course).values()
+        f"{number(point.estimate)} {_when(point)}" for point in landmarks(course).values()
     )
     path = f"goes from {first} to {last}"
     if highest not in (first, last):
@@ -77,7 +71,7 @@ def findings(course: Course) -> list[str]:
 def _stretches(times: np.ndarray, holds: np.ndarray) -> str:
     if holds.all():
         return "throughout"
-    edges = np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2).tolist()
     texts = [
         f"from {moment(times[start])} to {moment(times[end - 1])}"
         if end - start > 1

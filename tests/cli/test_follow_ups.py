@@ -185,3 +185,15 @@ def test_the_command_leads_with_the_reproduction_number_over_time(tmp_path, caps
     table = pd.read_csv(tmp_path / "results" / "effective_r.csv", parse_dates=["time"])
     exact = np.where(table["time"] < "2024-03-02 06:00", 0.5, 1.5)
     np.testing.assert_allclose(table[["estimate", "r0_estimate"]].T, [exact, exact], rtol=1e-6)
+
+
+def test_a_run_that_is_stopped_after_the_fit_does_not_fit_again(tmp_path, capsys, monkeypatch):
+    def interrupt(self, starts=16, *, spread=4.0):
+        raise KeyboardInterrupt
+
+    path = write(tmp_path, two_peaks(multi_start={}))
+    with monkeypatch.context() as patch:
+        patch.setattr(je.FitResult, "multi_start", interrupt)
+        assert command(capsys, "fit", path, "--out", "out").status == 130
+    done = command(capsys, "fit", path, "--out", "out")
+    assert done.status == 0 and "Resuming the fit" in done.out

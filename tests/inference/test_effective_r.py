@@ -57,7 +57,7 @@ def cases(index=MONDAYS, **values):
 
 
 def assert_agrees(found, result, formula, rtol=2e-3):
-    """`formula` takes the parameters by name. Its band is the delta method on the log scale, by differences."""
+    """`formula` takes the parameters by name. Its band comes from differences of its logarithm."""
     density = result.log_density()
 
     def logs(position):
