@@ -244,7 +244,7 @@ def stop_at_the_first_checkpoint(capsys, monkeypatch, path):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("jaxepi.report.fit.write_report", lambda *_, **__: None)
+    monkeypatch.setattr("jaxepi.report.page.write_page", lambda *_, **__: None)
 
 
 def test_a_fit_that_another_release_stopped_resumes_to_the_same(tmp_path, capsys, monkeypatch, no_report):

@@ -56,7 +56,7 @@ def test_the_report_of_a_cohort_has_its_numbers_credits_and_command(followed, tm
     options = {"title": "A <b> title", "credits": "One source", "command": "jaxepi fit a.toml"}
     text = text_of(je.write_report(followed, tmp_path, truth=relapsing([0.06, 0.5]), **options))
     # The standard error of a hazard's logarithm is one over the root of its events.
-    ends = re.search(r"relapse.values\[0\] 0.05 (\S+) to (\S+) determined 0.06", text).groups()
+    ends = re.search(r"relapse.values\[0\] before age 10 0.05 (\S+) to (\S+) determined 0.06", text).groups()
     exact = 0.05 * np.exp(np.array([-1.96, 1.96]) / np.sqrt(40))
     np.testing.assert_allclose(np.array(ends, float), exact, rtol=0.01)
     assert "hold 1 of the 2 true values" in text
