@@ -106,7 +106,7 @@ def _posterior(posterior: "Posterior", names: Mapping[str, str]) -> list[Block]:
 
 def _forecast(result: FitResult, forecast: "Forecast", done: FollowUps) -> list[Block]:
     level = percent(next(iter(forecast.values())).attrs["level"])
-    basis = done.forecast_basis or "It includes any what-if changes with which it was made."
+    basis = done.forecast_basis or "If this forecast was made with what-if changes, they are not listed here."
     caption = (
         f"The band is a {level} prediction: it holds the uncertainty of the parameters and the noise, but "
         "not that of the model. Past the data, a spline or a step stays at its last value, unless it repeats."

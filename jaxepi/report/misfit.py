@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..text import listed, number, period
+from ..text import listed, moment, number, period
 
 MOST_STRETCHES = 3
 MOST_PEAKS = 4
@@ -91,8 +91,10 @@ def _in_words(stretch: Stretch, data: xr.Dataset, scores: np.ndarray) -> str:
     place = np.ix_(stretch.rows, stretch.columns)
     known = ~np.isnan(scores[place])
     observed, expected = (data[name].values[place][known].sum() for name in ("observed", "expected"))
-    ends = data.get("interval_end", data["time"])
-    when = period(data["time"].values[stretch.rows[0]], ends.values[stretch.rows[-1]])
+    first, last = data["time"].values[[stretch.rows[0], stretch.rows[-1]]]
+    when = f"{moment(first)} to {moment(last)}"  # of instants, the last is part of the stretch
+    if "interval_end" in data.coords:
+        when = period(first, data["interval_end"].values[stretch.rows[-1]])
     if not _are_counts(data):
         return (
             f"From {when}, the values of {_series(stretch.title, data, stretch.columns)} lie "

@@ -53,3 +53,11 @@ def test_measurements_that_may_be_negative_are_compared_by_their_means():
         "From 2023-12-25 to 2024-01-14, the values of load lie below the model "
         "(on average −0.75 against −0.5)."
     ]
+
+
+def test_a_stretch_of_instants_ends_on_the_last_of_them():
+    days = {"time": np.datetime64("2024-01-01", "ns") + np.arange(4) * np.timedelta64(7, "D"), "group": ["a"]}
+    expected = xr.DataArray(np.full((4, 1), 10.0), days)
+    data = xr.Dataset({"expected": expected, "lower": expected - 5, "observed": expected + 6})
+    (sentence,) = departures({"I": data}, {"I": expected / 5})
+    assert sentence.startswith("From 2024-01-01 to 2024-01-22,")
