@@ -133,16 +133,3 @@ def data_warnings(problem: FitProblem, optimum: Optimum) -> list[str]:
         for each in _fitted(problem, optimum)
         for warning in (_of_counts if each.term.noise.of_counts else _of_measurements)(each)
     ]
-
-
-def parameter_warnings(names: tuple[str, ...], verdicts: list[str]) -> list[str]:
-    texts = {
-        "undetermined": "The data say nothing about {}; fix, or give a prior to, what they cannot tell.",
-        "at bound": "The best fit lies on a bound for {}, so intervals that depend on it are rough.",
-    }
-    warnings = []
-    for kind, text in texts.items():
-        affected = [name for name, verdict in zip(names, verdicts, strict=True) if verdict == kind]
-        if affected:
-            warnings.append(text.format(listed(affected)))
-    return warnings

@@ -32,6 +32,7 @@ from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, as_dates, holds_dates
 from ..profiles.rates import without_time
 from ..solver.run import Run
+from .identifiability import relative
 from .wald import Wald, wald_interval
 
 Points = ArrayLike | DateLike | Sequence[DateLike]  # ages, times or dates
@@ -40,6 +41,9 @@ Points = ArrayLike | DateLike | Sequence[DateLike]  # ages, times or dates
 _STEP_IN_FLOAT64 = 1e-4
 _STEP_IN_FLOAT32 = 1e-2
 _LIMIT_SLACK = 1e-6  # the share by which rounding may take an estimate past its limits
+_NO_EFFECT = 1e-9  # a slope, as a share of the largest
+_MOST_CORNERS = 16
+_ON_THE_WAY = (0.2, 0.45, 0.75, 1.0)  # to a corner, where a function is tried
 
 
 class Estimate(NamedTuple):
@@ -123,8 +127,53 @@ class DeltaMethod:
         slack = _LIMIT_SLACK * np.abs(np.nan_to_num(value))
         if np.any(np.less(value + slack, lower) | np.greater(value - slack, upper)):
             raise InputError(f"the estimate {value} lies outside lower={lower} and upper={upper}")
-        parts = value, *wald_interval(value, error, level, lower, upper)
+        low, high = wald_interval(value, error, level, lower, upper)
+
+        def at(values: np.ndarray) -> np.ndarray:
+            moved = dataclasses.replace(self, position=self.space.bounds.just_inside(values))
+            return moved.linearised(fn, template, arguments)[0]
+
+        least, most = self._reach(at, value, jacobian, level)
+        parts = value, np.fmax(low, least), np.fmin(high, most)
         return Estimate(*(each if each.ndim else float(each) for each in parts))
+
+    def _reach(
+        self, at: Callable[[np.ndarray], np.ndarray], value: np.ndarray, jacobian: np.ndarray, level: float
+    ) -> np.ndarray:
+        """The least and the most that a function can be with each entry in its interval; NaN if not known.
+
+        A straight line knows nothing of bounds, so this is worked out where an interval reaches one. It is
+        the value at a corner of the intervals, if the function changes one way only on the way there.
+        """
+        bounds = self.space.bounds
+        estimates = self.space.constrain(self.position)
+        low, high = self.wald.intervals(self.position, level)
+        room = bounds.upper - bounds.lower
+        cramped = self.wald.on_bound | (np.isfinite(room) & (high - low > room / 2))
+        slopes = jacobian.reshape(value.size, -1) / relative(self.space, self.position)
+        signs = np.sign(slopes) * (np.abs(slopes) > _NO_EFFECT * np.abs(slopes).max(1, keepdims=True))
+        found = np.full((2, value.size), np.nan)
+        affected = (signs != 0) @ cramped
+        for pattern in np.unique(signs[affected], axis=0)[:_MOST_CORNERS]:
+            own = np.all(signs == pattern, 1)
+            for row, side in enumerate((-1, 1)):
+                corner = np.select([side * pattern > 0, side * pattern < 0], [high, low], estimates)
+                if not np.isfinite(corner).all():
+                    continue
+                try:
+                    way = [
+                        value,
+                        *(
+                            at(np.clip(estimates + share * (corner - estimates), low, high))
+                            for share in _ON_THE_WAY
+                        ),
+                    ]
+                except InputError:
+                    continue
+                way = np.reshape(way, (len(way), -1))
+                one_way = np.all(side * np.diff(way, axis=0) >= -_LIMIT_SLACK * np.abs(way[1:]), 0)
+                found[row] = np.where(own & one_way, side * np.max(side * way, 0), found[row])
+        return found.reshape(2, *value.shape)
 
 
 def reproduction_number(tree: tuple[AbstractModel, AbstractStart | Run | None], at: Numbers) -> Array:

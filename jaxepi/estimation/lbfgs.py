@@ -12,14 +12,27 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from ..arrays import Numbers
-from .fisher_scoring import quadratic_model
+from ..arrays import Numbers, float_type
 from .stopping import rounding
+from .trust_region import RIDGE
 
 _MEMORY_SIZE = 30  # steps; each is cheap beside a solve
 _DAMPING = 1e-3  # times the gradient's norm: keeps the preconditioner from stretching flat directions
 _SUFFICIENT_FALL = 1e-4  # the share of the predicted fall that a step must reach (Armijo's condition)
 _SHRINK = 3  # the factor by which a failed step is shortened
+_TINY = 1e-30  # keeps a quotient finite
+
+
+def _quadratic_model(gradient: Numbers, hessian: Numbers) -> tuple[Numbers, Numbers]:
+    """The eigenvalues and eigenvectors of the preconditioner.
+
+    Where an entry runs off to a bound, the objective flattens like an exponential, whose second derivative
+    equals its first. The Fisher matrix lacks that part, which vanishes at an optimum inside the bounds.
+    """
+    steepness = jnp.abs(gradient)
+    flattening = steepness * (steepness / (steepness + jnp.abs(jnp.diagonal(hessian)) + _TINY))
+    eigenvalues, axes = jnp.linalg.eigh(hessian + jnp.diag(flattening))
+    return jnp.abs(eigenvalues) + RIDGE + jnp.finfo(float_type()).eps * jnp.max(eigenvalues) / 4, axes
 
 
 class Memory(NamedTuple):
@@ -53,7 +66,7 @@ def bounded_lbfgs(max_step: float = 1.0) -> optax.GradientTransformationExtraArg
     def update(
         gradient: Numbers, state: Memory, params: Numbers, *, value: Numbers, hessian: Numbers, **_: object
     ) -> tuple[Numbers, Memory]:
-        eigenvalues, axes = quadratic_model(gradient, hessian)
+        eigenvalues, axes = _quadratic_model(gradient, hessian)
         eigenvalues = eigenvalues + _DAMPING * jnp.linalg.norm(gradient)
         first = jnp.isinf(state.value)
         basis = jnp.where(first, axes / jnp.sqrt(eigenvalues), state.basis)

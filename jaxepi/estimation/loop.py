@@ -8,11 +8,13 @@
 Its leaves are arrays, and its structure stays the same but for the static `discretisation.resolutions`.
 
 The fit has converged when the optimum of the local quadratic model is less than a hundredth of a standard
-error away, no entry can be pulled out of a flat region with gain, the roughness has settled, and the
+error away, or the objective has ceased to fall along a level ridge; and no real step in a flat entry
+gains, the roughness has settled, and the
 solver meets its tolerance or can do no better.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,17 +32,19 @@ from ..likelihood.problem import Discretisation, FitProblem
 from ..likelihood.resolution import errors, explain_failure, grids_differ, refined, starting_discretisation
 from ..solver.resolution import Resolution
 from ..solver.solve import Solution
-from .fisher_scoring import expected_gain, fisher_scoring
+from .fisher_scoring import fisher_scoring, gain_when_idle
 from .lbfgs import bounded_lbfgs
+from .real_steps import better_position, resisting_sides
 from .stopping import StoppingRule, rounding
+from .trust_region import expected_gain
 
 RUNNING, CONVERGED, STALLED, EXHAUSTED = range(4)
 _STATUS = {CONVERGED: "converged", STALLED: "stalled", EXHAUSTED: "out of iterations"}
 
 MANY = 100  # entries in one piece of evidence, past which gradients alone are cheaper than Fisher matrices
 # The gain if stalled is a tenth of a standard error: rounding or moving grids can make the objective rough.
-_SCORING = StoppingRule(gain=2e-5, stalled_gain=5e-3, progress=2e-8, patience=24, max_iterations=500)
-_GRADIENTS_ALONE = _SCORING._replace(max_iterations=5000)
+_SCORING = StoppingRule(gain=2e-5, stalled_gain=5e-3, progress=1e-4, patience=30, max_iterations=500)
+_GRADIENTS_ALONE = _SCORING._replace(progress=2e-8, patience=24, max_iterations=5000)
 _USERS_OPTIMISER = _GRADIENTS_ALONE._replace(patience=500)
 _ERROR_ON_THE_WAY = 0.02  # of the solver, which would lead the optimiser astray
 _LBFGS = bounded_lbfgs()
@@ -68,12 +72,6 @@ _SETTLED_WEIGHT_CHANGE = 0.1
 _FULL_REWEIGHINGS = 8  # after these, ever shorter moves end a cycle between two weights
 _REWEIGHING_DECAY = 0.8
 
-# The escape from near a bound, where the transformation makes the objective flat.
-_FLAT = 1e-2  # a diagonal entry of the Hessian
-_ESCAPE_GAIN = 1e-2  # of log-likelihood, at which it aims
-_LEAST_ESCAPE_GAIN = 1e-3  # for which it is taken
-_LONGEST_ESCAPE = 100  # in the position
-
 
 class Settings(NamedTuple):
     """The arguments of `fit` that bear on the answer, beside those of `FitProblem`."""
@@ -98,11 +96,12 @@ class State(NamedTuple):
     optimiser: PyTree
     iterations: np.ndarray
     since_review: np.ndarray
-    idle: np.ndarray  # iterations since the objective last fell
+    idle: np.ndarray  # iterations since the `milestone`
     reweighings: np.ndarray
     refinements: np.ndarray
     error: np.ndarray  # the solver's, when it was last checked; NaN before
     outcome: np.ndarray
+    milestone: np.ndarray  # the objective when it last made progress
 
 
 class Optimum(NamedTuple):
@@ -119,6 +118,7 @@ class Optimum(NamedTuple):
     reason: str  # why the start could not be solved
     iterations: int
     error: float
+    resisting_sides: np.ndarray  # of each entry that seems flat, those on which a real step shows otherwise
 
 
 def failed_start(problem: FitProblem, reason: str) -> Optimum:
@@ -136,6 +136,7 @@ def failed_start(problem: FitProblem, reason: str) -> Optimum:
         reason=reason,
         iterations=0,
         error=np.nan,
+        resisting_sides=np.zeros(size, int),
     )
 
 
@@ -165,7 +166,7 @@ class Descent:
             self.optimizer = settings.optimizer
             rule = _USERS_OPTIMISER
         elif self.scoring:
-            self.optimizer = fisher_scoring()
+            self.optimizer = fisher_scoring(problem.space.bounds)
             rule = _SCORING
             self.review_every = _SCORING_REVIEW
         else:
@@ -191,6 +192,9 @@ class Descent:
         self._evaluated = [*self._evaluated[-2:], (discretisation, position, evaluation)]
         return evaluation
 
+    def _objective(self, discretisation: Discretisation) -> Callable[[np.ndarray], Evaluation]:
+        return functools.partial(self.evaluation, discretisation)
+
     def _solutions(self, discretisation: Discretisation, position: np.ndarray) -> list[Solution]:
         return self.likelihood(discretisation).unbatched(self.evaluation(discretisation, position).solutions)
 
@@ -210,6 +214,7 @@ class Descent:
             refinements=zero,
             error=np.asarray(np.nan),
             outcome=np.asarray(RUNNING),
+            milestone=np.asarray(np.inf),
         )
 
     def begin(self) -> State:
@@ -258,12 +263,13 @@ class Descent:
         if np.isinf(best.value) and np.isinf(point.value):
             return state._replace(outcome=np.asarray(STALLED))
         noise = rounding(np.minimum(best.value, point.value))
-        fell = self.rule.fell(point.value, best.value)
+        fell = self.rule.fell(point.value, state.milestone)
         state = state._replace(
             best=point if point.value < best.value + noise else best,
             iterations=state.iterations + 1,
             since_review=state.since_review + 1,
             idle=np.asarray(0) if fell else state.idle + 1,
+            milestone=point.value if fell else state.milestone,
         )
         ending = self._ending(state)
         if ending != RUNNING or state.since_review >= self.review_every:
@@ -301,10 +307,12 @@ class Descent:
 
     def _ending(self, state: State) -> int:
         best = state.best
-        gain = expected_gain(best.gradient, best.hessian)
+        around = best.position, best.gradient, best.hessian, self.problem.space.bounds
+        gain = expected_gain(*around)
         if self.rule.converged(gain, best.value):
             return CONVERGED
         if state.idle >= self.rule.patience:
+            gain = gain_when_idle(*around) if self.scoring else gain
             return CONVERGED if self.rule.near_enough(gain, best.value) else STALLED
         return EXHAUSTED if state.iterations >= self.rule.max_iterations else RUNNING
 
@@ -315,9 +323,16 @@ class Descent:
         best = state.best._replace(position=position, value=np.asarray(np.inf))
         inner = state.optimiser if self.users_optimiser else self.optimizer.init(position)
         if self.scoring and state.idle < _IDLE_AT_RESTART:
-            inner = inner._replace(radius=np.maximum(state.optimiser.radius / 2, _LEAST_RADIUS))
+            old = state.optimiser
+            radius = np.maximum(old.radius / 2, _LEAST_RADIUS)
+            inner = inner._replace(radius=radius, trust=old.trust, bend=old.bend)
         return state._replace(
-            discretisation=discretisation, trial=position, best=best, optimiser=inner, idle=np.asarray(0)
+            discretisation=discretisation,
+            trial=position,
+            best=best,
+            optimiser=inner,
+            idle=np.asarray(0),
+            milestone=np.asarray(np.inf),
         )
 
     def _reviewed(self, state: State, ending: int) -> State:
@@ -334,7 +349,7 @@ class Descent:
             if moved is not None:
                 return self._restarted(state, moved)
         else:
-            escape = self._escape(state)
+            escape = better_position(self._objective(discretisation), state.best.position, self.problem.space)
             if escape is not None:
                 return self._restarted(state, discretisation, escape)
         return self._accuracy_reviewed(state, ending)
@@ -393,25 +408,6 @@ class Descent:
         change = np.clip(np.log(new / old), -_MOST_WEIGHT_CHANGE, _MOST_WEIGHT_CHANGE) * decay
         return old * np.exp(change) if np.abs(change).max() > _SETTLED_WEIGHT_CHANGE else None
 
-    def _escape(self, state: State) -> np.ndarray | None:
-        """A better position, if an entry sits where the transformation of its bounds hides its gradient."""
-        best = state.best
-        bounds = self.problem.space.bounds
-        diagonal = np.diag(best.hessian)
-        downhill = -np.sign(best.gradient)
-        below = np.isfinite(bounds.lower)
-        above = np.isfinite(bounds.upper)
-        inward = np.where(below & above, -np.sign(best.position), 1.0 * below - 1.0 * above)
-        hidden = (downhill == inward) & (diagonal < _FLAT) & (best.gradient**2 > _ESCAPE_GAIN * diagonal)
-        to_beat = best.value - _LEAST_ESCAPE_GAIN - rounding(best.value)
-        for entry in np.flatnonzero(hidden):
-            # Near a bound the gradient grows with the distance, so this is about how far that gain lies.
-            distance = np.clip(np.log(_ESCAPE_GAIN / abs(best.gradient[entry])), 1, _LONGEST_ESCAPE)
-            position = best.position + downhill * distance * (np.arange(len(diagonal)) == entry)
-            if self.evaluation(state.discretisation, position).value < to_beat:
-                return position
-        return None
-
     def optimum(self, state: State) -> Optimum:
         discretisation = state.discretisation
         final = self.evaluation(discretisation, state.best.position)
@@ -431,4 +427,7 @@ class Descent:
             reason="",
             iterations=int(state.iterations),
             error=float(state.error),
+            resisting_sides=resisting_sides(
+                self._objective(discretisation), state.best.position, self.problem.space
+            ),
         )

@@ -27,13 +27,17 @@ from ..models.start import AbstractStart
 from ..profiles.clock import Clock, on_clock
 from ..reads import code_in, reads
 from ..solver.run import Run
-from . import identifiability
 from .advice import status_of
 from .delta_method import DeltaMethod, Points, on_times
 from .loop import Optimum, Settings
+from .stopping import rounding
+from .trust_region import expected_gain
+from .verdicts import Verdicts, judge
 from .wald import Wald
 
 Within = int | str | None  # a piece of evidence, by its index or its name
+
+_RIDGE_GAIN = 5e-3  # that the quadratic model may still promise at a clear optimum
 
 _log_likelihood = quick_jit(Likelihood.log_likelihood)
 
@@ -112,8 +116,7 @@ class FitRecord:
     @functools.cached_property
     def wald(self) -> Wald:
         optimum = self.optimum
-        space = self.problem.space
-        return Wald(optimum.hessian, optimum.gradient, space.bounds, optimum.position - space.initial)
+        return Wald(optimum.hessian, optimum.gradient, self.problem.space, optimum.position)
 
     @property
     def delta_method(self) -> DeltaMethod:
@@ -121,21 +124,19 @@ class FitRecord:
         return DeltaMethod(self.problem.space, self.optimum.position, self.wald)
 
     @functools.cached_property
-    def non_identifiable(self) -> list[identifiability.NonIdentifiableDirection]:
-        return identifiability.non_identifiable_directions(
-            self.problem.space, self.optimum.position, self.optimum.information
-        )
+    def verdicts(self) -> Verdicts:
+        return judge(self.problem, self.optimum, self.wald)
 
-    @functools.cached_property
-    def verdicts(self) -> list[str]:
-        prior = self.optimum.hessian - self.optimum.information
-        return identifiability.verdicts(
-            self.problem.space, self.optimum.position, self.wald, prior, self.non_identifiable
-        )
+    @property
+    def on_a_ridge(self) -> bool:
+        """Whether the fit ended because the objective had ceased to fall, and not at a clear optimum."""
+        optimum = self.optimum
+        gain = expected_gain(optimum.position, optimum.gradient, optimum.hessian, self.problem.space.bounds)
+        return self.converged and bool(gain > max(_RIDGE_GAIN, rounding(optimum.log_likelihood)))
 
     def summary(self, level: float) -> pd.DataFrame:
         lower, upper = self.wald.intervals(self.optimum.position, level)
-        columns = {"estimate": self.values, "lower": lower, "upper": upper, "verdict": self.verdicts}
+        columns = {"estimate": self.values, "lower": lower, "upper": upper, "verdict": self.verdicts.words}
         return pd.DataFrame(columns, index=pd.Index(self.problem.space.names, name="parameter"))
 
     def template(self, within: Within) -> AbstractModel:

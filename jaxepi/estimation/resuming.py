@@ -15,6 +15,7 @@ from ..serialise.encode import Encoder
 from .loop import Descent, State
 
 _PART = "fit"
+_LATER = ("moves", "bending", "heading", "trust", "bend")  # of `Scoring`
 _ROUGHLY = 0.2  # the share by which a change of discretisation may move the Fisher matrix
 _SAME_START = 1e-5  # absolute and relative: wide enough for a start that went through float32
 
@@ -36,13 +37,27 @@ def keep(store: Checkpoint, state: State) -> None:
         store.save(_PART, {"resolutions": Encoder()(state.discretisation.resolutions), "leaves": leaves})
 
 
+def _completed(leaves: list[np.ndarray], blank: State, scoring: bool) -> list[np.ndarray]:
+    """With the fields that the first release did not have, as they are at the start of a fit."""
+    present = jax.tree.map(lambda _: True, blank)._replace(milestone=np.False_)
+    if scoring:
+        present = present._replace(optimiser=present.optimiser._replace(**dict.fromkeys(_LATER, False)))
+    flags = jax.tree.leaves(present)
+    if len(leaves) != sum(flags):
+        return leaves
+    stored = iter(leaves)
+    return [next(stored) if flag else each for flag, each in zip(flags, jax.tree.leaves(blank), strict=True)]
+
+
 def resumed(store: Checkpoint, descent: Descent) -> State | None:
     """The state that was last kept, if any was."""
     kept, checked = store.load(_PART)
     if kept is None:
         return None
     resolutions = Decoder({})(kept["resolutions"])
-    blank, structure = jax.tree.flatten(descent.blank(descent.problem.first_discretisation(resolutions)))
+    first = descent.blank(descent.problem.first_discretisation(resolutions))
+    blank, structure = jax.tree.flatten(first)
+    kept["leaves"] = _completed(kept["leaves"], first, descent.scoring)
     if list(map(np.shape, _storable(blank))) != list(map(np.shape, kept["leaves"])):
         raise store.refusal()
     leaves = [

@@ -28,8 +28,8 @@ class StoppingRule(NamedTuple):
     Attributes:
         gain: that may be left at an optimum.
         stalled_gain: that may be left where the objective is too rough to fall any further.
-        progress: the least fall that counts as one.
-        patience: the iterations without a fall, after which the optimiser has stalled.
+        progress: the least fall that counts as one, over any number of iterations.
+        patience: the iterations without such a fall, after which the optimiser stops.
     """
 
     gain: float

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Numbers, float_type
 from ..errors import InputError
-from ..free.space import Bounds
+from ..free.space import Bounds, ParameterSpace
 
 OPEN = 25.0  # a half-width, in logarithms, past which an interval reaches its bound
 
@@ -22,6 +22,7 @@ _MOST_GRADIENT = 1e-2
 # or if it has travelled this far, in logarithms, to where the objective is this flat.
 _FAR = 5
 _FLAT = 1e-3
+_ON_BOUND = 0.01  # the distance at which it has arrived, as a share of the bound, or for 0 of the start
 
 # With a unit diagonal, an eigenvalue below either of these is lost in rounding.
 _ROUNDING_UNITS = 30
@@ -56,12 +57,18 @@ class Wald:
         root: of shape (entry, axis), with `covariance = root @ root.T`; finite, but vast where singular.
         errors: each entry's standard error, which may be infinite.
         at_bound: -1 or 1 where the optimum of an entry lies at its lower or upper bound, and otherwise 0.
+            That bound may be infinite, or far off where the objective is flat all the way to it.
+        on_bound: whether the estimate has reached that bound.
     """
 
-    def __init__(self, hessian: Numbers, gradient: Numbers, bounds: Bounds, travel: np.ndarray) -> None:
-        """`travel` is how far the position has come from the start."""
-        self._bounds = bounds
-        self.at_bound = _at_bound(np.diag(hessian), np.asarray(gradient), bounds, travel)
+    def __init__(
+        self, hessian: Numbers, gradient: Numbers, space: ParameterSpace, position: np.ndarray
+    ) -> None:
+        bounds = self._bounds = space.bounds
+        self.at_bound = _at_bound(np.diag(hessian), np.asarray(gradient), bounds, position - space.inner)
+        end = np.where(self.at_bound < 0, bounds.lower, bounds.upper)
+        size = np.minimum(np.where(end == 0, bounds.scale, np.abs(end)), bounds.upper - bounds.lower)
+        self.on_bound = (self.at_bound != 0) & (np.abs(space.constrain(position) - end) < _ON_BOUND * size)
         # The gradient that holds an entry on its bound limits it about as much as its square would here.
         self._outward_gradient = np.maximum(-self.at_bound * gradient, 0)
         matrix = np.asarray(hessian) + np.diag(self._outward_gradient**2)
@@ -84,16 +91,28 @@ class Wald:
         known = parts[..., ~self._lost].sum(-1)
         return np.where((lost > known) | np.isnan(lost + known), np.inf, np.sqrt(lost + known))
 
-    def intervals(self, position: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each entry's interval in natural units."""
+    def inward(self, level: float) -> np.ndarray:
+        """How far in the position the interval of an entry reaches from its bound."""
         z = quantile(level)
         # From a bound the objective rises, linearly or quadratically, with the distance itself.
         with np.errstate(divide="ignore"):
-            inward = np.log1p(np.minimum(z**2 / 2 / self._outward_gradient, z * self.errors))
-        width = _opened(z * self.errors, self._bounds)
+            return np.log1p(np.minimum(z**2 / 2 / self._outward_gradient, z * self.errors))
+
+    def intervals(self, position: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's interval in natural units."""
+        inward = self.inward(level)
+        width = _opened(quantile(level) * self.errors, self._bounds)
         below = np.select([self.at_bound < 0, self.at_bound > 0], [np.inf, inward], width)
         above = np.select([self.at_bound > 0, self.at_bound < 0], [np.inf, inward], width)
-        return self._bounds.constrain(position - below), self._bounds.constrain(position + above)
+        lower, upper = self._bounds.constrain(position - below), self._bounds.constrain(position + above)
+        # Between two bounds that distance is a share of the room, which it may use up.
+        room = self._bounds.upper - self._bounds.lower
+        with np.errstate(all="ignore"):
+            reach = np.minimum(room * np.exp(inward - np.logaddexp(0, self.at_bound * position)), room)
+            across = np.isfinite(room) & self.on_bound
+            lower = np.where(across & (self.at_bound > 0), self._bounds.upper - reach, lower)
+            upper = np.where(across & (self.at_bound < 0), self._bounds.lower + reach, upper)
+        return lower, upper
 
 
 def _opened(width: np.ndarray, bounds: Bounds) -> np.ndarray:

@@ -5,6 +5,7 @@ how the work is cut up. Row `i` is the same however many rows follow it. A prior
 drawn by inverse transform sampling, from random or scrambled Sobol points, and any other by rejection.
 """
 
+import contextlib
 import itertools
 import numbers
 from collections.abc import Callable
@@ -112,6 +113,25 @@ def from_priors(space: ParameterSpace, points: Values, seed: list[int]) -> Value
             except (NotImplementedError, ImportError):
                 points[:, own] = _rejected(parameter, len(points), [*seed, number], free, low, high)
     return points
+
+
+def prior_intervals(space: ParameterSpace, level: float) -> np.ndarray:
+    """The two ends of each entry's prior, as cut off at the bounds; NaN without a proper one."""
+    ends = np.full((2, space.size), np.nan)
+    shares = np.array([1 - level, 1 + level]) / 2
+    for parameter in space.parameters:
+        own = entries(parameter)
+        if parameter.prior is None or not own.size:
+            continue
+        limits = parameter.slot.index >= 0, space.bounds.lower[own], space.bounds.upper[own]
+        with contextlib.suppress(InputError), jax.enable_x64(True):
+            try:
+                points = shares[:, None] + np.zeros(space.size)
+                _invert(parameter, points, own, *limits)
+                ends[:, own] = points[:, own]
+            except (NotImplementedError, ImportError):
+                ends[:, own] = np.quantile(_rejected(parameter, 4 * _BLOCK, [0], *limits), shares, axis=0)
+    return ends
 
 
 def plain(prior: Prior) -> Prior:

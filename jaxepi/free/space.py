@@ -91,7 +91,7 @@ class Bounds(eqx.Module):
         return xp.where(below | above, logs, values / self.scale)
 
     def just_inside(self, values: np.ndarray) -> np.ndarray:
-        """The position of `values`. One on a bound, whose position is infinite, moves in by next to nothing."""
+        """The position of `values`. One on a bound, where that is infinite, moves in by next to nothing."""
         position = self.unconstrain(values)
         width = self.upper - self.lower
         gap = _JUST_INSIDE * np.minimum(np.where(values == 0, _JUST_INSIDE, np.abs(values)), width)
@@ -121,6 +121,18 @@ class ParameterSpace(eqx.Module):
     def size(self) -> int:
         return len(self.names)
 
+    @property
+    def inner(self) -> np.ndarray:
+        """The initial position; but for an entry that starts on a bound, one that is well inside."""
+        bounds = self.bounds
+        values = bounds.constrain(self.initial)
+        room = bounds.upper - bounds.lower
+        gap = np.minimum(bounds.scale, room / 2)
+        low = values - bounds.lower < 2 * _JUST_INSIDE * np.minimum(bounds.scale, room)
+        high = bounds.upper - values < 2 * _JUST_INSIDE * np.minimum(bounds.scale, room)
+        moved = bounds.unconstrain(np.where(low, values + gap, values - gap))
+        return np.where(low | high, moved, self.initial)
+
     def constrain(self, position: Vector) -> Vector:
         return self.bounds.constrain(position)
 
@@ -137,6 +149,11 @@ class ParameterSpace(eqx.Module):
 
     def log_jacobian(self, position: Vector) -> Numbers:
         return self.bounds.log_slopes(position).sum(-1)
+
+    def log_prior_in_position(self, position: Array) -> Array:
+        """As a density in the positions of the entries that have a prior."""
+        log_jacobian = jnp.where(self.has_prior, self.bounds.log_slopes(position), 0)
+        return self.log_prior(self.constrain(position)) + jnp.sum(log_jacobian)
 
     def log_prior(self, values: Numbers) -> Array | float:
         """The priors' log-density in natural units. It is not renormalised where bounds cut a prior."""

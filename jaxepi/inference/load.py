@@ -144,6 +144,7 @@ def _optimum(content: dict[str, Any], order: np.ndarray, decode: Decoder) -> Opt
         reason=str(content["reason"]),
         iterations=int(content["iterations"]),
         error=float(solved["error"]) if solved else np.nan,
+        resisting_sides=saved.get("resisting_sides", np.zeros(len(order), int))[order],
     )
 
 

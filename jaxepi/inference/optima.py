@@ -73,7 +73,9 @@ class Optima(Sequence[Result], Generic[Result]):
     def __repr__(self) -> str:
         starts = sum(each.starts for each in self._found) + self.unfinished
         head = f"{len(self):,} distinct {'optimum' if len(self) == 1 else 'optima'} from {starts:,} starts"
-        if self.unfinished:
+        if self.unfinished == starts:
+            head = f"No optimum from {starts:,} starts; this is the best point that was reached"
+        elif self.unfinished:
             head += f", of which {self.unfinished:,} reached none"
         return summary_text(head, self.summary(), self.warnings, digits=6)
 

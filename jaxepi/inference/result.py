@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..data.kinds import DateLike
 from ..errors import InputError
-from ..estimation import advice, identifiability, residuals
+from ..estimation import advice, residuals
 from ..estimation.record import AbstractFromFit, FitRecord
 from ..evidence.cohort import Cohort
 from ..evidence.surveillance import Surveillance
@@ -38,8 +38,6 @@ if TYPE_CHECKING:
     from ..uncertainty.profile_likelihood import ProfileLikelihood
     from ..uncertainty.scenario import Forcing
     from .optima import Optima
-
-_MOST_DIRECTIONS = 3  # of those that are not identifiable, the ones that get a warning each
 
 
 class FitResult(AbstractFromFit):
@@ -119,7 +117,7 @@ class FitResult(AbstractFromFit):
         """The sets of parameters that the data cannot tell apart."""
         return [
             tuple(self._fit.problem.space.names[entry] for entry in each.entries)
-            for each in self._fit.non_identifiable
+            for each in self._fit.verdicts.directions
         ]
 
     @functools.cached_property
@@ -139,12 +137,7 @@ class FitResult(AbstractFromFit):
         found += advice.data_warnings(problem, fit.optimum)
         if self.converged:
             found += residuals.residual_warnings(problem, fit.optimum.predictions, self.degrees_of_freedom)
-        directions = fit.non_identifiable
-        found += [identifiability.in_words(problem.space, each) for each in directions[:_MOST_DIRECTIONS]]
-        more = len(directions) - _MOST_DIRECTIONS
-        if more > 0:
-            found.append(f"The data cannot separate {more} more sets; see result.inseparable.")
-        return found + advice.parameter_warnings(problem.space.names, fit.verdicts)
+        return found + fit.verdicts.warnings
 
     @property
     def notes(self) -> list[str]:
@@ -155,7 +148,12 @@ class FitResult(AbstractFromFit):
         for spline, (name, weight) in zip(problem.splines, self.roughness.items(), strict=False):
             if spline.roughness == "auto":
                 notes.append(f"The data chose a roughness of {weight:.2g} for {name}.")
-        return notes
+        if self._fit.on_a_ridge:
+            notes.append(
+                "The fit ended on a ridge, along which the log-likelihood had ceased to rise. Other points "
+                "of it fit as well."
+            )
+        return notes + self._fit.verdicts.notes
 
     def _origin_notes(self) -> list[str]:
         """Time 0 is a guess if it is the first date of the data, and a start has another date."""
@@ -175,8 +173,8 @@ class FitResult(AbstractFromFit):
         """A row for each free number: its `estimate`, its interval from `lower` to `upper`, a `verdict`.
 
         The verdict is "determined" (to within a factor of 2 at 95%), "weak", "prior only", "at bound",
-        "inseparable" (from others; see `warnings`) or "undetermined". Where the data set no limit, an
-        interval reaches the parameter's bound, which may be infinite.
+        "one-sided", "inseparable" (from others), "irregular" or "undetermined"; see `warnings`. Where the
+        data set no limit, an interval reaches the parameter's bound, which may be infinite.
         """
         return self._fit.summary(level)
 
@@ -403,20 +401,29 @@ class FitResult(AbstractFromFit):
         return profile_likelihood(self._fit.require_fitted(), of, level, (lower, upper), within, progress)
 
     def multi_start(
-        self, starts: int = 16, *, spread: float = 4.0, key: int | Array = 0, progress: bool | None = None
+        self,
+        starts: int = 16,
+        *,
+        spread: float = 4.0,
+        box: bool = False,
+        key: int | Array = 0,
+        progress: bool | None = None,
     ) -> "Optima[FitResult]":
         """Fit again from many starts, on every core and device, and list the distinct optima.
 
         Args:
+            starts: how many, of which this fit's own is the first.
             spread: the starts lie evenly within this factor either way of the values given to `Free`: for
                 one between two bounds, of their odds; for one without bounds, within `log(spread)` times
                 its size.
+            box: draw each value that has two finite bounds from anywhere between them: evenly in its
+                logarithm if both are positive, and otherwise evenly.
             key: a `jax.random.key` or a whole number.
         """
         from ..uncertainty.multi_start import multi_start
         from .optima import Optima
 
-        search = multi_start(self._fit.require_fitted(), starts, spread, key, progress)
+        search = multi_start(self._fit.require_fitted(), starts, spread, box, key, progress)
         return Optima(search, lambda fit: self if fit is self._fit else FitResult(fit))
 
     def log_density(self) -> "LogDensity":

@@ -72,6 +72,7 @@ def _content(fit: FitRecord) -> dict[str, object]:
             "gradient": optimum.gradient,
             "curvature": optimum.hessian,
             "information": optimum.information,
+            "resisting_sides": optimum.resisting_sides,
         },
         "settings": {
             "tolerance": settings.tolerance,

@@ -95,11 +95,6 @@ class Likelihood(eqx.Module):
         total = sum(jnp.sum(batch.map(one)) for batch in self.batches)
         return jnp.where(jnp.isnan(total), -np.inf, total)
 
-    def _log_prior(self, position: Array) -> Array:
-        """As a density in the positions of the entries that have a prior."""
-        log_jacobian = jnp.where(self.space.has_prior, self.space.bounds.log_slopes(position), 0)
-        return self.space.log_prior(self.space.constrain(position)) + jnp.sum(log_jacobian)
-
     def penalty(self, position: Array) -> Array:
         """The sum of the splines' roughness penalties."""
         terms = zip(self.roughness, self._penalty_residuals(position), strict=True)
@@ -111,7 +106,11 @@ class Likelihood(eqx.Module):
     def objective(self, position: Numbers) -> Array:
         """What a fit minimises: minus the log-likelihood and the log-prior, plus the roughness penalties."""
         position = jnp.asarray(position)
-        return self.penalty(position) - self._log_prior(position) - self.log_likelihood(position)
+        return (
+            self.penalty(position)
+            - self.space.log_prior_in_position(position)
+            - self.log_likelihood(position)
+        )
 
     def evaluate(self, position: Numbers) -> Evaluation:
         """The objective with its gradient and Hessian, by forward derivatives."""
@@ -137,10 +136,10 @@ class Likelihood(eqx.Module):
         value = -log_likelihood
         hessian = information
         if any(parameter.prior is not None for parameter in self.space.parameters):
-            log_prior, prior_gradient = jax.value_and_grad(self._log_prior)(position)
+            log_prior, prior_gradient = jax.value_and_grad(self.space.log_prior_in_position)(position)
             value = value - log_prior
             gradient = gradient - prior_gradient
-            hessian = hessian - jax.hessian(self._log_prior)(position)
+            hessian = hessian - jax.hessian(self.space.log_prior_in_position)(position)
         residuals = self._penalty_residuals(position)
         jacobians = jax.jacfwd(self._penalty_residuals)(position)
         for weight, residual, jacobian in zip(self.roughness, residuals, jacobians, strict=True):

@@ -44,6 +44,8 @@ VERDICTS = {
     "weak": "only weakly determined",
     "prior only": "set by the prior alone",
     "at bound": "at a bound",
+    "one-sided": "limited on one side only",
+    "irregular": "without a usable slope",
     "inseparable": "not separable from others",
     "undetermined": "not determined at all",
 }
@@ -206,12 +208,11 @@ def _r0_in_words(label: str, r0: Estimate) -> str:
 
 def _verdicts_in_words(table: pd.DataFrame) -> str:
     counts = Counter(table["verdict"])
-    wording = VERDICTS | {verdict: verdict for verdict in counts if verdict not in VERDICTS}
     if len(counts) == 1:
-        return f"Every parameter is {wording[table['verdict'].iloc[0]]}."
+        return f"Every parameter is {VERDICTS[table['verdict'].iloc[0]]}."
     shares = [
         f"{counts[verdict]:,} {'is' if counts[verdict] == 1 else 'are'} {words}"
-        for verdict, words in wording.items()
+        for verdict, words in VERDICTS.items()
         if counts[verdict]
     ]
     return f"Of {len(table):,} parameters, {listed(shares)}."

@@ -22,10 +22,12 @@ from ..estimation.wald import Wald, quantile
 from ..free.priors import seed_of, uniforms, whole
 from ..likelihood.objective import Likelihood, evaluate
 from ..parallel import map_chunks
+from ..text import listed
 from .accuracy import progress_bar
 
 MAX_STARTS = 100_000
-_RULE = StoppingRule(gain=1e-4, stalled_gain=1e-2, progress=1e-6, patience=24, max_iterations=300)
+_USUAL_SPREAD = 4.0
+_RULE = StoppingRule(gain=1e-4, stalled_gain=1e-2, progress=1e-3, patience=24, max_iterations=300)
 _ACCELERATOR_BATCH = 16  # starts; on a CPU a batch would only make each wait for its slowest one
 _SAME = 0.05  # of log-likelihood, within which two optima may be one
 _RIVAL = 10.0  # of log-likelihood, within which an optimum is fitted properly at once
@@ -48,7 +50,7 @@ class Search(NamedTuple):
 
 
 def _descend(start: Array, likelihood: Likelihood, optimum: Array) -> Minimum:
-    return minimise(likelihood.evaluate, start, _RULE, fallback=optimum)
+    return minimise(likelihood.evaluate, start, likelihood.space.bounds, _RULE, fallback=optimum)
 
 
 def _optimum_at(
@@ -58,8 +60,7 @@ def _optimum_at(
     if fit is not None:  # objectives compare only at one roughness
         likelihood = dataclasses.replace(fit.likelihood, roughness=likelihood.roughness)
     here = evaluate(likelihood, position)
-    space = likelihood.space
-    wald = Wald(here.hessian, here.gradient, space.bounds, position - space.initial)
+    wald = Wald(here.hessian, here.gradient, likelihood.space, position)
     return LocalOptimum(
         position=position,
         value=float(here.value),
@@ -101,13 +102,30 @@ def polished(first: FitRecord, position: np.ndarray, seed: list[int] | None = No
     return FitRecord(first.problem, first.settings, descent.optimum(state), seed)
 
 
-def _warnings(own: LocalOptimum, found: list[LocalOptimum], unfinished: int, starts: int) -> list[str]:
+def _is_boxed(first: FitRecord) -> np.ndarray:
+    bounds = first.problem.space.bounds
+    return np.isfinite(bounds.lower) & np.isfinite(bounds.upper)
+
+
+def _cure_for_unfinished(first: FitRecord, box: bool) -> str:
+    boxed = _is_boxed(first)
+    cures = ["narrow the bounds"] if box else []
+    if not (box and boxed.all()):
+        cures.append("lower spread")
+    if not boxed.all():
+        cures.append(f"give two bounds to {listed(np.array(first.problem.space.names)[~boxed].tolist())}")
+    return ", or ".join(cures)
+
+
+def _warnings(
+    own: LocalOptimum, found: list[LocalOptimum], unfinished: int, starts: int, cure: str
+) -> list[str]:
     warnings = []
     best = found[0]
     if own.value > best.value + _margin(best.value):
         warnings.append(
-            f"The first fit is not the best: another optimum is better by {own.value - best.value:,.2f}. Use "
-            ".best."
+            f"The first fit is not the best: another {'optimum' if best.starts else 'point'} is better by "
+            f"{own.value - best.value:,.2f}. Use .best."
         )
     rivals = sum(each.value < best.value + quantile(0.95) ** 2 / 2 for each in found[1:])
     if rivals:
@@ -115,23 +133,36 @@ def _warnings(own: LocalOptimum, found: list[LocalOptimum], unfinished: int, sta
             f"{rivals + 1} distinct optima fit about equally well, and the intervals of each leave out the "
             "others."
         )
-    if best.starts < 2 <= starts:
-        warnings.append(
-            f"{best.starts} of {starts} starts led to the best optimum, so more may find a better one."
-        )
+    if best.starts == 1 < starts:
+        warnings.append(f"Only 1 of {starts} starts led to the best optimum, so more may find a better one.")
     if unfinished > starts / 2:
-        warnings.append(f"{unfinished} of {starts} starts reached no optimum; lower spread, or add bounds.")
+        warnings.append(f"{unfinished} of {starts} starts reached no optimum; {cure}.")
     return warnings
 
 
-def _starting_positions(first: FitRecord, starts: int, spread: object, key: int | Array) -> np.ndarray:
+def _starting_positions(
+    first: FitRecord, starts: int, spread: object, box: object, key: int | Array
+) -> np.ndarray:
+    """The first is where the fit itself ended."""
     if starts > MAX_STARTS:
         raise InputError(f"starts is {starts:,}, and the limit is {MAX_STARTS:,}")
     if not isinstance(spread, numbers.Real) or not 1 < float(spread) < np.inf:
         raise InputError(f"spread is a factor above 1, such as 4, got {spread!r}")
+    if box not in (True, False):
+        raise InputError(f"box must be True or False, got {box!r:.100}")
     space = first.problem.space
-    offsets = 2 * uniforms(starts, space.size, seed_of(key), "sobol") - 1
-    return space.initial + np.log(float(spread)) * offsets
+    boxed = _is_boxed(first) & bool(box)
+    if box and not boxed.any():
+        raise InputError("box=True draws between two bounds, and no Free has both; give lower= and upper=")
+    if boxed.all() and spread != _USUAL_SPREAD:
+        raise InputError("with box=True every value is drawn between its bounds, so leave spread= out")
+    shares = uniforms(starts, space.size, seed_of(key), "sobol")
+    positions = space.inner + np.log(float(spread)) * (2 * shares - 1)
+    low, high = np.where(boxed, [space.bounds.lower, space.bounds.upper], [[1], [2]])
+    with np.errstate(all="ignore"):
+        anywhere = np.where(low > 0, low * (high / low) ** shares, low + (high - low) * shares)
+    positions = np.where(boxed, space.unconstrain(anywhere), positions)
+    return np.vstack([first.optimum.position, positions[:-1]])
 
 
 def _descend_from_each(first: FitRecord, positions: np.ndarray, progress: bool | None) -> list[Minimum]:
@@ -145,35 +176,42 @@ def _descend_from_each(first: FitRecord, positions: np.ndarray, progress: bool |
     return ends
 
 
-def _distinct_optima(first: FitRecord, own: LocalOptimum, ends: list[Minimum]) -> list[LocalOptimum]:
-    reached = sorted((end for end in ends if end.converged), key=lambda end: float(end.value))
-    candidates = [own] if first.converged else []
-    candidates += [_optimum_at(first, np.asarray(end.position, float), starts=1) for end in reached]
-    if candidates:
-        return _merged(candidates)
-    # The nearest thing to an optimum is fitted on, and has a status to say how that went.
-    lowest = min(ends, key=lambda end: float(end.value))
-    if lowest.value < own.value:
-        return [_optimum_at(first, np.asarray(lowest.position, float), starts=0)]
-    return [own]
+def _distinct_optima(
+    first: FitRecord, own: LocalOptimum, ends: list[Minimum], seed: list[int]
+) -> list[LocalOptimum]:
+    """Each is one that a start reached. All that could rival the best have been fitted properly."""
+    ends = sorted(ends, key=lambda end: float(end.value))
+    # A start that had not finished, but was ahead of all that had, is given the chance to.
+    going_on = [end for end in ends if end.converged or (end is ends[0] and end.value < own.value)]
+    found = [own] if first.converged else []
+    found = _merged(
+        found + [_optimum_at(first, np.asarray(end.position, float), starts=1) for end in going_on]
+    )
+    nearest = own._replace(starts=0)
+    while rough := [each for each in found if each.fit is None and each.value < found[0].value + _RIVAL]:
+        found = [each for each in found if each is not rough[0]]
+        fit = polished(first, rough[0].position, seed)
+        if fit.optimum.discretisation is not None:
+            reached = _optimum_at(first, fit.optimum.position, rough[0].starts, fit)
+            if fit.converged:
+                found.append(reached)
+            elif reached.value < nearest.value:
+                nearest = reached._replace(starts=0)
+        found = _merged(sorted(found, key=lambda each: (each.fit is not first, each.fit is None, each.value)))
+    return found or [nearest]
 
 
 @one_call
 def multi_start(
-    first: FitRecord, starts: int, spread: float, key: int | Array, progress: bool | None
+    first: FitRecord, starts: int, spread: float, box: bool, key: int | Array, progress: bool | None
 ) -> Search:
     starts = whole(starts, "starts")
-    ends = _descend_from_each(first, _starting_positions(first, starts, spread, key), progress)
-    own = _optimum_at(first, first.optimum.position, starts=0, fit=first)
-    found = _distinct_optima(first, own, ends)
-    for index, each in enumerate(found):
-        if each.fit is None and each.value < found[0].value + _RIVAL:
-            fit = polished(first, each.position, seed_of(key))
-            if fit.optimum.discretisation is not None:
-                found[index] = _optimum_at(first, fit.optimum.position, each.starts, fit)
-    found = _merged(sorted(found, key=lambda each: each.fit is not first))
-    unfinished = sum(not end.converged for end in ends)
-    warnings = _warnings(own, found, unfinished, starts)
+    positions = _starting_positions(first, starts, spread, box, key)[int(first.converged) :]
+    ends = _descend_from_each(first, positions, progress) if len(positions) else []
+    own = _optimum_at(first, first.optimum.position, starts=1, fit=first)
+    found = _distinct_optima(first, own, ends, seed_of(key))
+    unfinished = starts - sum(each.starts for each in found)
+    warnings = _warnings(own, found, unfinished, starts, _cure_for_unfinished(first, box))
     for message in warnings:
         warn(message)
     return Search(first, found, unfinished, warnings)

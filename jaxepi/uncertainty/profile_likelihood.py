@@ -42,7 +42,7 @@ _STRIDE = 0.55  # between points, in standard deviations
 _PENALTY = 20.0  # over the squared step: a point misses its target by a small part of a step
 _MOST_POINTS = 40  # on each side
 _BETTER = 0.05  # of log-likelihood, by which a point must beat the fit to be worth a warning
-_RULE = StoppingRule(gain=1e-3, stalled_gain=2e-2, progress=1e-4, patience=16, max_iterations=100)
+_RULE = StoppingRule(gain=1e-3, stalled_gain=2e-2, progress=1e-3, patience=16, max_iterations=100)
 _CHECKED_ENDS = 2  # of the intervals' ends, the farthest ones, at which the solver's error is estimated
 
 # Placing the age grids costs a solve, and new ones make a small jump in the objective.
@@ -231,7 +231,7 @@ class Walk:
                 here.hessian + weight * np.outer(gradient, gradient),
             )
 
-        found = minimise(penalised, _first_guess(near, step), _RULE)
+        found = minimise(penalised, _first_guess(near, step), likelihood.space.bounds, _RULE)
         if not tried:
             return None
         return tried[float(found.value)]._replace(settled=bool(found.converged))

@@ -3,9 +3,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
-from jaxepi.estimation.fisher_scoring import expected_gain, fisher_scoring
+from jaxepi.estimation.fisher_scoring import fisher_scoring, minimise
 from jaxepi.estimation.lbfgs import bounded_lbfgs
+from jaxepi.estimation.stopping import StoppingRule
+from jaxepi.estimation.trust_region import expected_gain
+from jaxepi.free.space import Bounds
+
+OPEN = Bounds(np.full(2, -np.inf), np.full(2, np.inf), np.ones(2))
+RULE = StoppingRule(gain=1e-9, stalled_gain=1e-3, progress=1e-9, patience=30, max_iterations=80)
 
 
 def rosenbrock(position, xp=np):
@@ -23,7 +30,8 @@ def step(optimiser, position, state, xp=np):
 
 
 @pytest.mark.parametrize(
-    ("make", "compiled", "most"), [(fisher_scoring, False, 60), (bounded_lbfgs, True, 400)]
+    ("make", "compiled", "most"),
+    [(lambda most: fisher_scoring(OPEN, most), False, 60), (bounded_lbfgs, True, 400)],
 )
 def test_steps_are_bounded_and_follow_a_curved_valley_past_failures(make, compiled, most):
     optimiser, position = make(0.5), np.array([-1.5, 1.0])
@@ -33,12 +41,18 @@ def test_steps_are_bounded_and_follow_a_curved_valley_past_failures(make, compil
     for _ in range(most):
         before = position
         position, state = advance(position, state)
-        assert min(np.abs(position - origin).max() for origin in (before, state.position)) < 0.502
+        assert (
+            min(
+                np.max(np.abs(position - origin) / np.maximum(abs(origin), 1))
+                for origin in (before, state.position)
+            )
+            < 0.502
+        )
     np.testing.assert_allclose(state.position, 1, atol=1e-4)
 
 
 def test_fisher_scoring_runs_from_many_starts_at_once():
-    optimiser = fisher_scoring()
+    optimiser = fisher_scoring(OPEN)
 
     def run(position):
         start = position, optimiser.init(position)
@@ -49,4 +63,24 @@ def test_fisher_scoring_runs_from_many_starts_at_once():
 
 def test_the_expected_gain_is_exact_near_the_floor_of_a_quadratic():
     hessian, offset = np.array([[400.0, 90], [90, 30]]), np.array([1e-3, -2e-3])
-    assert expected_gain(hessian @ offset, hessian) == pytest.approx(offset @ hessian @ offset / 2, 1e-3)
+    gain = expected_gain(offset, hessian @ offset, hessian, OPEN)
+    assert gain == pytest.approx(offset @ hessian @ offset / 2, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_scoring_finds_scipys_optimum_within_any_bounds_from_a_start_on_them(seed):
+    generator = np.random.default_rng(seed)
+    design = generator.normal(size=(12, 6)) + 3 * generator.normal(size=(12, 1))
+    data = design @ generator.normal(1, 2, 6)
+    lower, upper = np.array([0, 0, 0.5, -np.inf, -1, -np.inf]), np.array([np.inf, 1, 2, 1.5, 1, np.inf])
+    bounds = Bounds(lower, upper, np.array([1, 1, 0.5, 1.5, 1, 1]))
+
+    def objective(position):
+        residuals = design @ bounds.constrain(position) - data
+        jacobian = design * np.exp(bounds.log_slopes(position))
+        return residuals @ residuals / 2, residuals @ jacobian, jacobian.T @ jacobian
+
+    found = minimise(objective, bounds.just_inside(np.array([0, 1, 0.5, 1.5, 0, 1.0])), bounds, RULE)
+    expected = optimize.lsq_linear(design, data, (lower, upper), "bvls")
+    assert found.converged and found.value == pytest.approx(expected.cost, abs=1e-6)
+    np.testing.assert_allclose(bounds.constrain(found.position), expected.x, atol=1e-3)
