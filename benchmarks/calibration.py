@@ -1,20 +1,23 @@
 """Do 95% intervals hold the truth 95% of the time?
 
     python benchmarks/calibration.py [--sets 200] [--noise poisson|negative-binomial] [--out FILE.json]
+        [--truth hump|decay|rise] [--ends free|natural]
 
 Each synthetic data set is a year of weekly onsets and relapses in four groups, from four outbreaks of one
 SEIR model. Each is fitted by `je.fit` for all 16 transmission entries, a spline for the relapse rate and,
-with negative binomial noise, the dispersion. The true relapse rate is a hump, which no spline equals.
+with negative binomial noise, the dispersion. No spline equals the true relapse rate.
 """
 
 import argparse
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
@@ -30,12 +33,25 @@ CONTACT = np.array(
 )
 TRANSMISSION, RECOVERY, DISPERSION = CONTACT / PEOPLE, 0.25, 20.0
 KNOTS, AGES = np.linspace(0, 180, 10), np.arange(0.0, 181, 5)
-TRUE_RELAPSE = 0.002 + 0.01 * np.exp(-(((AGES - 60) / 25) ** 2) / 2)
 TRUE_R0 = np.abs(np.linalg.eigvals(PEOPLE[:, None] * TRANSMISSION / RECOVERY)).max()
 # Fixed, so that everything compiles once. The data are made far more finely than they are fitted.
 EXACT, FITTING = je.Resolution(4, 16, 10), je.Resolution(3, {"E": 3, "R": 9}, 3)
 WIDEST = 10  # the largest ratio of an interval's ends; every quantity here is positive
 TARGETS = {"matrix": (0.92, 0.98), "r0": (0.91, 0.99), "relapse": (0.90, 1.0)}
+WORST_AGE = 0.85  # the least coverage of the relapse band at any one age
+
+
+def until_last_knot(rate: Callable[[Any], Any]) -> je.Function:
+    """Flat from there on, as a spline is."""
+    last = KNOTS[-1]
+    return je.Function(lambda age: rate(jnp.minimum(age, last)), breaks=[last], flat_after=last)
+
+
+TRUTHS = {
+    "hump": je.Hump(base=0.002, height=0.01, centre=60, width=25),
+    "decay": until_last_knot(lambda age: 0.002 + 0.015 * jnp.exp(-age / 40)),
+    "rise": until_last_knot(lambda age: 0.002 + 0.008 * jax.nn.sigmoid((age - 70) / 18)),
+}
 
 
 def seir(transmission: Any, relapse: Any) -> je.SEIR:
@@ -68,12 +84,14 @@ def holds(interval: Any, truth: Any) -> np.ndarray:
     return np.asarray((lower <= truth) & (truth <= upper) & (upper < WIDEST * lower))
 
 
-def calibrate(noise: Any, sets: int, first_key: int) -> dict[str, Any]:
-    truth = seir(TRANSMISSION, je.Hump(base=0.002, height=0.01, centre=60, width=25))
+def calibrate(
+    noise: Any, true_relapse: Any, ends: Literal["natural", "free"], sets: int, first_key: int
+) -> dict[str, Any]:
+    truth = seir(TRANSMISSION, true_relapse)
     evidence = design(noise)
 
     def fitted(data: Any, transmission: Any, relapse: Any) -> je.FitResult:
-        model = seir(je.Free(transmission), je.Spline(KNOTS, je.Free(relapse), roughness="auto"))
+        model = seir(je.Free(transmission), je.Spline(KNOTS, je.Free(relapse), roughness="auto", ends=ends))
         return je.fit(model, *data, resolution=FITTING, progress=False)
 
     # One fit from far away, to data that are then put aside, gives the others a start.
@@ -88,7 +106,7 @@ def calibrate(noise: Any, sets: int, first_key: int) -> dict[str, Any]:
             {
                 "matrix": holds(entries, TRANSMISSION.ravel()),
                 "r0": holds(result.interval(first_episode_r0, lower=0), TRUE_R0),
-                "relapse": holds(result.band("relapse", AGES), TRUE_RELAPSE),
+                "relapse": holds(result.band("relapse", AGES), np.asarray(true_relapse(AGES))),
                 "converged": result.converged,
                 "flagged": any(each.startswith("The residuals") for each in result.warnings),
             }
@@ -109,13 +127,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description="The coverage of 95% intervals on synthetic data.")
     parser.add_argument("--sets", type=int, default=200, help="data sets for each kind of noise")
     parser.add_argument("--noise", choices=list(noises), help="only this kind")
+    parser.add_argument("--truth", choices=list(TRUTHS), default="hump", help="the true relapse rate")
+    parser.add_argument("--ends", choices=["free", "natural"], default="free", help="of the fitted spline")
     parser.add_argument("--out", type=Path, help="a JSON file for the figures, by entry and by age too")
     options, figures, met = parser.parse_args(), {}, True
     warnings.simplefilter("ignore", je.JaxepiWarning)  # they are counted instead
     for number, (name, noise) in enumerate(noises.items()):
         if options.noise not in (None, name):
             continue
-        figures[name] = calibrate(noise, options.sets, 1_000_000 * number)
+        figures[name] = calibrate(noise, TRUTHS[options.truth], options.ends, options.sets, 1_000_000 * number)
         print(f"{name}, {options.sets} synthetic data sets")
         for what, found in figures[name].items():
             line = f"  {what:10} {found['share']:6.1%} ± {found['standard_error']:.1%}"
@@ -123,6 +143,9 @@ def main() -> int:
                 low, high = TARGETS[what]
                 met &= low <= found["share"] <= high
                 line += f"   target {low:.0%} to {high:.0%}, lowest single {min(found['each']):.1%}"
+            if what == "relapse":
+                met &= min(found["each"]) >= WORST_AGE
+                line += f" at age {AGES[np.argmin(found['each'])]:g}, target {WORST_AGE:.0%}"
             print(line, flush=True)
         if options.out:
             options.out.write_text(json.dumps(figures, indent=1))

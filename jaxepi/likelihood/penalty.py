@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..arrays import Numbers
 from ..free.space import entries_of, substitute
+from ..modules import changed
 from ..profiles.spline import Spline
 
 FIRST_GUESS = 0.01  # the weight from which an automatic choice starts
@@ -35,8 +36,13 @@ def penalised_splines(templates: Iterable[PyTree]) -> list[Spline]:
 
 
 def penalty_residuals(template: Spline, values: Numbers) -> Float[Array, " residual"]:
-    """Numbers whose squares sum to `∫ (log f)''²`, with the knots scaled to span 0 to 1."""
-    spline = substitute(template, values)
+    """Numbers whose squares sum to `∫ (log f)''²`, with the knots scaled to span 0 to 1.
+
+    `f` has natural ends, whatever the spline's own: this is the least bending that its values force on any
+    curve. The integral along free ends would charge for their curvature too, and pull them straight again.
+    A third derivative would not, but leaves a parabola unpenalised, which runs off where data are thin.
+    """
+    spline = changed(substitute(template, values), ends="natural")
     second = spline.second_derivatives()
     widths = jnp.diff(spline.all_knots())
     scale = jnp.sqrt(widths * jnp.sum(widths, -1, keepdims=True) ** 3)

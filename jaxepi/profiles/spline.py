@@ -1,12 +1,12 @@
 """A smooth, positive profile through given values.
 
-Its logarithm is a natural cubic spline, whose second derivatives solve a tridiagonal system: de Boor (1978),
-"A Practical Guide to Splines".
+Its logarithm is a cubic spline with natural, not-a-knot or periodic ends, whose second derivatives solve a
+tridiagonal system: de Boor (1978), "A Practical Guide to Splines".
 """
 
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ _NODES = 10  # of the Gauss rule between two knots; more allow a steeper rise th
 
 
 class Spline(AbstractRepeating):
-    """A natural cubic spline through the logarithms of `values`: smooth, positive, flat past its ends.
+    """A cubic spline through the logarithms of `values`: smooth, positive, flat past its ends.
 
     Args:
         knots: at least two rising ages, times or dates, of shape (n,) or (group, n).
@@ -32,6 +32,10 @@ class Spline(AbstractRepeating):
             negative log-likelihood, with the knots scaled to span 0 to 1. `"auto"` lets the data
             choose it, and `None` is no penalty.
         period: makes it repeat, smoothly. The first knot comes again one period later, so leave that one out.
+        ends: `"natural"` makes the logarithm straight at the first and last knot, which biases a fit where
+            the truth bends there. `"free"` (not-a-knot) lets it bend: the two intervals at either end are
+            one cubic. The roughness is then still that of the natural spline through the same values, so
+            that it does not straighten the ends again. A spline with a `period` has no ends.
     """
 
     knots: Any
@@ -40,6 +44,7 @@ class Spline(AbstractRepeating):
     period: float | None = eqx.field(
         static=True, default=None, converter=lambda given: as_period(given, "Spline")
     )
+    ends: Literal["natural", "free"] = eqx.field(static=True, default="natural")
     rules: ClassVar = {"knots": FINITE, "values": POSITIVE}
     list_arguments: ClassVar = ("knots", "values")
     dated_arguments: ClassVar = ("knots",)
@@ -56,6 +61,13 @@ class Spline(AbstractRepeating):
             enforce([(f"{title}.roughness", self.roughness, NON_NEGATIVE)])
         elif self.roughness not in (None, "auto"):
             raise InputError(f'{title}.roughness must be a number, "auto" or None, got {self.roughness!r}')
+        if not isinstance(self.ends, str) or self.ends not in ("natural", "free"):
+            raise InputError(f'{title}.ends must be "natural" or "free", got {self.ends!r}')
+        if self.ends == "free" and self.period is not None:
+            raise InputError(
+                f'{title} has ends="free" and period={self.period:g}, but a spline that repeats has no ends; '
+                "leave out one of the two"
+            )
         yield f"{title}.knots", self.knots, INCREASING
         if (period := self.period) is not None:
             demand = f"span less than the period {period:g}, after which the first comes again by itself"
@@ -84,6 +96,8 @@ class Spline(AbstractRepeating):
             return jnp.concatenate([turns, turns[..., :1]], -1)
         turns = 6 * jnp.diff(slopes)
         inner = turns.shape[-1]
+        if inner and self.ends == "free":
+            return _not_a_knot(widths, turns)
         if inner:
             before = widths[..., :-1, None]
             after = widths[..., 1:, None]
@@ -171,10 +185,39 @@ def _exp_cubic_integral(cubic: list[Array], share: Array) -> Array:
     return share * jnp.sum(values * weights, -1)
 
 
-def _inverse(matrix: Array) -> Array:
+def _not_a_knot(widths: Array, turns: Array) -> Array:
+    """Second derivatives at three or more knots, with one cubic over the two intervals at either end.
+
+    `turns` is six times the change of slope at each inner knot.
+    """
+    inner = turns.shape[-1]
+    before, after = widths[..., :-1], widths[..., 1:]
+    # On one cubic, this is the sum of the second derivatives at an inner knot and its two neighbours.
+    sums = turns / (before + after)
+    first, last = sums[..., :1], sums[..., -1:]
+    if inner == 1:
+        return jnp.repeat(first / 3, 3, -1)
+    if inner == 2:  # a single cubic, for which the matrix below can be nearly singular
+        places = jnp.cumulative_sum(widths, axis=-1, include_initial=True)
+        offsets = places - jnp.mean(places[..., :3], -1, keepdims=True)
+        return first / 3 + (last - first) * offsets / places[..., -1:]
+    # The sums take the end knots out of the first and last equations, which stay diagonally dominant.
+    is_first, is_last = np.eye(inner)[[0, -1]]
+    outer = is_first * before + is_last * after
+    kept = (1 - is_first) * before + (1 - is_last) * after
+    bands = {-1: before - outer, 0: 2 * kept + outer, 1: after - outer}
+    matrix = jnp.sum(jnp.stack([band[..., None] * np.eye(inner, k=k) for k, band in bands.items()]), 0)
+    second = jnp.sum(_inverse(matrix, factors=7) * (kept * sums)[..., None, :], -1)
+    first = first - second[..., :1] - second[..., 1:2]
+    last = last - second[..., -1:] - second[..., -2:-1]
+    return jnp.concatenate([first, second, last], -1)
+
+
+def _inverse(matrix: Array, factors: int = 6) -> Array:
     """The inverse of a spline's matrix, as a Neumann series: by products alone, which every device has.
 
     Scaled by its diagonal it is `I − N` with `‖N‖ ≤ ½`, so `∏ (I + N^(2^k))` reaches rounding in six factors.
+    With free ends the first and last rows of `N` only stay below 1, but `‖N²‖ ≤ ½`, which takes seven.
     """
     eye = np.eye(matrix.shape[-1])
     scale = 1 / jnp.sum(matrix * eye, -1, keepdims=True)
@@ -184,4 +227,4 @@ def _inverse(matrix: Array) -> Array:
         product = functools.partial(jnp.matmul, rest, precision="highest")
         return (product(rest), inverse + product(inverse)), None
 
-    return jax.lax.scan(factor, (-scale * matrix + eye, scale * eye), length=6)[0][1]
+    return jax.lax.scan(factor, (-scale * matrix + eye, scale * eye), length=factors)[0][1]
