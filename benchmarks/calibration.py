@@ -135,7 +135,9 @@ def main() -> int:
     for number, (name, noise) in enumerate(noises.items()):
         if options.noise not in (None, name):
             continue
-        figures[name] = calibrate(noise, TRUTHS[options.truth], options.ends, options.sets, 1_000_000 * number)
+        figures[name] = calibrate(
+            noise, TRUTHS[options.truth], options.ends, options.sets, 1_000_000 * number
+        )
         print(f"{name}, {options.sets} synthetic data sets")
         for what, found in figures[name].items():
             line = f"  {what:10} {found['share']:6.1%} ± {found['standard_error']:.1%}"

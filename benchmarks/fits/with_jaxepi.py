@@ -13,7 +13,7 @@ from .problem import FIRST, FLOWS, GROUPS, KNOTS, PEOPLE, TRUTH, counts, report
 
 
 def model(numbers: np.ndarray, kind: Any = np.asarray) -> je.SEIR:
-    relapse = je.Spline(KNOTS, kind(numbers[16:]))
+    relapse = je.Spline(KNOTS, kind(numbers[16:]), ends="free")
     return je.SEIR(kind(numbers[:16].reshape(4, 4)), je.Gamma(5, 4), 0.25, relapse, groups=GROUPS)
 
 

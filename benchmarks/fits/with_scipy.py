@@ -18,7 +18,7 @@ from .problem import FIRST, KNOTS, PEOPLE, TIMES, TRUTH, counts, report
 def states(numbers: np.ndarray, grid: Mapping[str, np.ndarray], together: int) -> np.ndarray:
     """Of shape (outbreak, time, group, unknown)."""
     fine = np.linspace(0, grid["ages"][-1], 1001)
-    rate = np.exp(CubicSpline(KNOTS, np.log(numbers[16:]), bc_type="natural")(np.minimum(fine, KNOTS[-1])))
+    rate = np.exp(CubicSpline(KNOTS, np.log(numbers[16:]), bc_type="not-a-knot")(np.minimum(fine, KNOTS[-1])))
     integral = CubicSpline(fine, rate).antiderivative()(grid["ages"])
     matrix, beta = (grid["fixed"] + grid["varied"] @ integral).T.copy(), numbers[:16].reshape(4, 4).T.copy()
     direction, tolerance = grid["direction"], float(grid["tolerance"])

@@ -35,7 +35,8 @@ def fit_arms() -> je.FitResult:
         (table,) = rdata.read_rda(je.download(URL, SHA256)).values()
     table = table[(table["Censored"] > -1) & (table["Time_to_event"] >= 5)]
     # Only relapse is observed, so the other rates play no part. A spline for each arm has its own roughness.
-    splines = [je.Spline(KNOTS, je.Free(np.full(len(KNOTS), 0.005)), roughness="auto") for _ in ARMS]
+    flat = np.full(len(KNOTS), 0.005)
+    splines = [je.Spline(KNOTS, je.Free(flat), roughness="auto", ends="free") for _ in ARMS]
     model = je.SEIR(transmission=0.0, progression=1.0, recovery=1.0, relapse=splines, groups=ARMS)
     # Shorter intervals were left out, so nobody is at risk before the fifth day.
     cohort = je.Cohort("relapse", table["Time_to_event"], table["Censored"] == 1, table["arm_num"], entry=4.5)

@@ -16,11 +16,11 @@ def piecewise(x, breaks, values, period=None):
     return values[np.searchsorted(breaks, x if period is None else x % period, side="right") % len(values)]
 
 
-def spline(x, knots, values, period=None):
+def spline(x, knots, values, period=None, ends="natural"):
     if period is not None:
         around = np.append(knots, knots[0] + period), np.log(np.append(values, values[0]))
         return np.exp(CubicSpline(*around, bc_type="periodic")(x))
-    logarithm = CubicSpline(knots, np.log(values), bc_type="natural")
+    logarithm = CubicSpline(knots, np.log(values), bc_type="not-a-knot" if ends == "free" else "natural")
     return np.exp(logarithm(np.clip(x, knots[0], knots[-1])))
 
 
