@@ -19,7 +19,7 @@ def fit_outbreaks(seeded):
         transmission=je.Free(np.tile(0.13 / PEOPLE, (4, 1))),
         progression=je.Gamma(mean=5, shape=4),
         recovery=0.25,
-        relapse=je.Spline(np.linspace(0, 180, 10), je.Free(np.full(10, 0.005))),
+        relapse=je.Spline(np.linspace(0, 180, 10), je.Free(np.full(10, 0.005)), ends="free"),
         groups=TRUTH["groups"],
     )
 
