@@ -91,7 +91,8 @@ def calibrate(
     evidence = design(noise)
 
     def fitted(data: Any, transmission: Any, relapse: Any) -> je.FitResult:
-        model = seir(je.Free(transmission), je.Spline(KNOTS, je.Free(relapse), roughness="auto", ends=ends))
+        spline = je.Spline(knots=KNOTS, values=je.Free(relapse), roughness="auto", ends=ends)
+        model = seir(je.Free(transmission), spline)
         return je.fit(model, *data, resolution=FITTING, progress=False)
 
     # One fit from far away, to data that are then put aside, gives the others a start.
