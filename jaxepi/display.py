@@ -105,6 +105,8 @@ class _CodePrinter(AbstractPrinter):
     def leaves_out(self, name: str, value: object, default: object) -> bool:
         if isinstance(value, eqx.Module):
             return False
+        if isinstance(value, str):
+            return value == default
         return self.text(value) == "[]" or (not is_traced(value) and equals_default(value, default))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Numbers
 from ..evidence.noise.links import FLOOR
 from ..evidence.observations import AbstractObservation, Counts, Observed
 from ..evidence.values import WHOLE
@@ -23,7 +24,7 @@ class _Fitted(NamedTuple):
     labels: tuple[str, ...]
     observation: AbstractObservation
     term: ObservationTerm
-    linked: np.ndarray
+    linked: Numbers
     mean: np.ndarray  # in the units of the table
 
 

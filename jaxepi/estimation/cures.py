@@ -46,7 +46,7 @@ def cure_for_misfit(problem: FitProblem, observed: MatchedObservation | None) ->
     elif network_of(problem.model).infections() and not isinstance(
         without_time(model.forcing), AbstractProfile
     ):
-        options.append("let transmission vary in time, with forcing=Spline(...)")
+        options.append('let transmission vary in time, with forcing=Spline(..., ends="free")')
     else:
         options.append("look for a rate that changes in a way that the model lacks")
     if isinstance(observation, Counts) and observation.delay is None:

@@ -119,7 +119,7 @@ class DeltaMethod:
     ) -> Estimate:
         """For `fn(tree, *arguments)`, where `tree` is `template` at the estimates."""
         value, jacobian = self.linearised(fn, template, arguments)
-        error = self.wald.standard_error(jacobian)
+        error = self.wald.standard_error(jacobian, level)
         if np.isnan(value).any():
             # Outside a trace, the function may itself raise an error that says more.
             fn(substitute(template, self.space.constrain(self.position)), *arguments)

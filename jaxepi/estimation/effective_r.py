@@ -55,7 +55,7 @@ def effective_r(
     if np.isnan(value).any():
         when = clock.written(times[np.isnan(value)][0])
         raise SolveError(f"the fitted model has no reproduction number at {when}")
-    lower, upper = wald_interval(value, fit.wald.standard_error(jacobian), level, 0.0, np.inf)
+    lower, upper = wald_interval(value, fit.wald.standard_error(jacobian, level), level, 0.0, np.inf)
     if at is None:
         shown = clock.shown(times)
     else:

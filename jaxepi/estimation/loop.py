@@ -34,7 +34,8 @@ from ..solver.resolution import Resolution
 from ..solver.solve import Solution
 from .fisher_scoring import fisher_scoring, gain_when_idle
 from .lbfgs import bounded_lbfgs
-from .real_steps import better_position, resisting_sides
+from .real_steps import better_position, real_limits
+from .small_samples import Scatter, scatters
 from .stopping import StoppingRule, rounding
 from .trust_region import expected_gain
 
@@ -118,7 +119,8 @@ class Optimum(NamedTuple):
     reason: str  # why the start could not be solved
     iterations: int
     error: float
-    resisting_sides: np.ndarray  # of each entry that seems flat, those on which a real step shows otherwise
+    real_limits: np.ndarray  # of the entries that seem flat, as `real_steps.real_limits` gives them
+    scatters: tuple[Scatter, ...]
 
 
 def failed_start(problem: FitProblem, reason: str) -> Optimum:
@@ -136,7 +138,8 @@ def failed_start(problem: FitProblem, reason: str) -> Optimum:
         reason=reason,
         iterations=0,
         error=np.nan,
-        resisting_sides=np.zeros(size, int),
+        real_limits=np.full((2, size), np.nan),
+        scatters=(),
     )
 
 
@@ -415,19 +418,21 @@ class Descent:
             return failed_start(
                 self.problem, "the fit reached values at which the model cannot be solved again"
             )
+        position = state.best.position
+        likelihood = self.likelihood(discretisation)
+        objective = self._objective(discretisation)
         return Optimum(
             discretisation=discretisation,
-            position=state.best.position,
+            position=position,
             log_likelihood=float(final.log_likelihood),
             gradient=np.asarray(final.gradient),
             hessian=np.asarray(final.hessian),
             information=np.asarray(final.information),
-            predictions=self.likelihood(discretisation).unbatched(final.predictions),
+            predictions=likelihood.unbatched(final.predictions),
             status=_STATUS[int(state.outcome)],
             reason="",
             iterations=int(state.iterations),
             error=float(state.error),
-            resisting_sides=resisting_sides(
-                self._objective(discretisation), state.best.position, self.problem.space
-            ),
+            real_limits=real_limits(objective, position, self.problem.space),
+            scatters=tuple(scatters(self.problem, likelihood, objective, position)),
         )

@@ -4,6 +4,7 @@ A bound's transformation hides a slope, a threshold has none, and where the pred
 the Fisher matrix misses a curvature.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..arrays import Numbers
 from ..free.space import ParameterSpace
 from ..likelihood.objective import Evaluation
 from .fisher_scoring import minimise
-from .identifiability import NonIdentifiableDirection, non_identifiable_directions, relative
+from .identifiability import non_identifiable_directions, relative
 from .stopping import StoppingRule, rounding
 from .wald import OPEN, Wald, quantile
 
@@ -24,7 +25,7 @@ _STEPS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # in the logarithm of a value
 _OF_GAP = 0.999  # the most of the way to a bound that a step goes
 # Curvatures in the logarithm of a value.
 ALONE_FLAT = (quantile(0.95) / OPEN) ** 2
-NO_SLOPE = 1e-12
+_NO_SLOPE = 1e-12
 
 # The escape from near a bound.
 _HIDDEN = 1e-2  # a diagonal entry of the Hessian
@@ -34,6 +35,8 @@ _LONGEST_ESCAPE = 100  # in the position
 # Along a flat direction of several entries, the others are fitted again.
 _MOST_DIRECTIONS = 8
 _ALONG = 1.0  # in the logarithm of the entry that moves most
+_LIMIT_WITHIN = 0.02  # in the position
+_HOPELESS = 0.05
 _HOLD = 1e4  # the weight of the penalty that keeps it there
 _REFIT = StoppingRule(gain=0.02, stalled_gain=0.1, progress=0.02, patience=8, max_iterations=30)
 
@@ -95,7 +98,7 @@ def better_position(objective: Objective, position: np.ndarray, space: Parameter
     for trial in _escapes(here, position, space):
         if objective(trial).value < to_beat:
             return trial
-    flat = _curvatures(here, position, space) < NO_SLOPE
+    flat = _curvatures(here, position, space) < _NO_SLOPE
     flat &= (np.abs(position - space.inner) < 2 * _STEPS[-1]) | ~np.any(here.information, 0)
     for entry in _felt(objective, position, space, np.flatnonzero(flat)):
         trials = [*_ladder(space, position, entry, 1), *_ladder(space, position, entry, -1)]
@@ -105,52 +108,75 @@ def better_position(objective: Objective, position: np.ndarray, space: Parameter
     return None
 
 
-def _resists_along(
-    objective: Objective,
-    position: np.ndarray,
-    space: ParameterSpace,
-    direction: NonIdentifiableDirection,
-    side: int,
+def _rejected(
+    objective: Objective, floor: float, space: ParameterSpace, trial: np.ndarray, entry: int
 ) -> bool:
-    """Whether the best fit with the direction's leading entry moved is clearly worse."""
-    steps = np.zeros(space.size)
-    steps[direction.entries] = side * _ALONG * direction.powers / np.abs(direction.powers).max()
-    lead = int(np.argmax(np.abs(steps)))
-    first = _stepped(space, position, steps)
-    unit = 1.0 * (np.arange(space.size) == lead)
-    floor = objective(position).value
+    """Whether the best fit with `entry` as in `trial` is clearly worse than `floor`."""
+    unit = 1.0 * (np.arange(space.size) == entry)
+    values: list[float] = []
 
     def held(at: Numbers) -> tuple[Numbers, Numbers, Numbers]:
         here = objective(np.asarray(at))
-        miss = at[lead] - first[lead]
+        miss = at[entry] - trial[entry]
         value = here.value + _HOLD * miss**2 / 2
+        values.append(float(value))
         # Below the cut the question is settled, and a gradient of 0 ends the search.
-        gradient = (here.gradient + _HOLD * miss * unit) * (value > floor + _RESISTS)
-        return value, gradient, here.hessian + _HOLD * np.diag(unit)
+        gradient = (here.gradient * (1 - unit) + _HOLD * miss * unit) * (value > floor + _RESISTS)
+        return value, gradient, here.hessian * np.outer(1 - unit, 1 - unit) + _HOLD * np.diag(unit)
 
-    found = minimise(held, first, space.bounds, _REFIT)
-    return bool(found.converged and found.value > floor + _RESISTS)
+    found = minimise(held, trial, space.bounds, _REFIT)
+    excess = float(found.value) - floor - _RESISTS
+    # An unfinished fit will do if its second half took off little of what is left.
+    hopeless = min(values[: len(values) // 2 + 1]) - float(found.value) < _HOPELESS * excess
+    return bool(0 < excess < np.inf and (found.converged or hopeless))
 
 
-def resisting_sides(objective: Objective, position: np.ndarray, space: ParameterSpace) -> np.ndarray:
-    """For each entry that seems flat, alone or with others: on how many sides a real step shows otherwise."""
+def _limit(
+    rejected: Callable[[np.ndarray], bool], inside: np.ndarray, trials: list[np.ndarray]
+) -> np.ndarray | None:
+    """Where on the way through `trials` the fit becomes clearly worse, if it does."""
+    for outside in trials:
+        if rejected(outside):
+            while np.abs(outside - inside).max() > _LIMIT_WITHIN:
+                middle = (inside + outside) / 2
+                inside, outside = (inside, middle) if rejected(middle) else (middle, outside)
+            return outside
+        inside = outside
+    return None
+
+
+def real_limits(objective: Objective, position: np.ndarray, space: ParameterSpace) -> np.ndarray:
+    """For each entry that seems flat, alone or with others: positions below and above that the data reject.
+
+    Of shape (2, entry), and NaN where none was found or looked for.
+    """
     here = objective(position)
     wald = Wald(here.hessian, here.gradient, space, position)
-    sides = np.zeros(space.size, int)
-
-    def changes(trial: np.ndarray) -> bool:
-        return bool(_RESISTS < abs(objective(trial).value - here.value) < np.inf)
-
-    flat = (_curvatures(here, position, space) < ALONE_FLAT) & ~wald.on_bound
-    for entry in _felt(objective, position, space, np.flatnonzero(flat & (wald.at_bound == 0))):
-        sides[entry] = sum(any(map(changes, _ladder(space, position, entry, side)[::-1])) for side in (1, -1))
-    for entry in np.flatnonzero((wald.at_bound != 0) & ~wald.on_bound):
-        back = -wald.at_bound[entry] * (np.arange(space.size) == entry)
-        limit = min(wald.inward(0.95)[entry], _LONGEST_ESCAPE)
-        trials = (position + back * each for each in (limit + 1, limit + 3, limit - 3, *_STEPS[-2:]))
-        sides[entry] = any(map(changes, trials))
-    directions = non_identifiable_directions(space, position, np.asarray(here.hessian))
-    for direction in directions[:_MOST_DIRECTIONS]:
-        if all(_resists_along(objective, position, space, direction, side) for side in (1, -1)):
-            sides[direction.entries] = 2
-    return sides
+    rejected = functools.partial(_rejected, objective, float(here.value), space)
+    limits = np.full((2, space.size), np.nan)
+    ran_off = (wald.at_bound != 0) & ~wald.on_bound
+    flat = (_curvatures(here, position, space) < ALONE_FLAT) & (wald.at_bound == 0)
+    for entry in [
+        *_felt(objective, position, space, np.flatnonzero(flat)),
+        *np.flatnonzero(ran_off).tolist(),
+    ]:
+        for row, side in enumerate((-1, 1)):
+            if side == wald.at_bound[entry]:
+                continue
+            trials = _ladder(space, position, entry, side)[2:]
+            if side * (space.inner - position)[entry] > 0:  # back the way it came, and beyond the start
+                back = np.arange(
+                    2 * _STEPS[-1], abs(space.inner - position)[entry] + 2 * _STEPS[-1], _STEPS[-1]
+                )
+                trials += [position + side * each * (np.arange(space.size) == entry) for each in back]
+            found = _limit(functools.partial(rejected, entry=entry), position, trials)
+            limits[row, entry] = np.nan if found is None else found[entry]
+    for direction in non_identifiable_directions(space, position, np.asarray(here.hessian))[
+        :_MOST_DIRECTIONS
+    ]:
+        steps = np.zeros(space.size)
+        steps[direction.entries] = _ALONG * direction.powers / np.abs(direction.powers).max()
+        ends = np.array([_stepped(space, position, side * steps) for side in (-1, 1)])
+        if all(rejected(end, int(np.argmax(np.abs(steps)))) for end in ends):
+            limits[:, direction.entries] = np.sort(ends, 0)[:, direction.entries]
+    return limits

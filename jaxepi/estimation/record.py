@@ -116,7 +116,14 @@ class FitRecord:
     @functools.cached_property
     def wald(self) -> Wald:
         optimum = self.optimum
-        return Wald(optimum.hessian, optimum.gradient, self.problem.space, optimum.position)
+        return Wald(
+            optimum.hessian,
+            optimum.gradient,
+            self.problem.space,
+            optimum.position,
+            optimum.real_limits,
+            optimum.scatters,
+        )
 
     @property
     def delta_method(self) -> DeltaMethod:

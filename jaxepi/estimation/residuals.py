@@ -147,7 +147,7 @@ def _serial_correlation(values: np.ndarray, alarm: float) -> float | None:
     ]
     products = np.concatenate([each[1:] * each[:-1] for each in series])
     squares = np.concatenate([(each[1:] ** 2 + each[:-1] ** 2) / 2 for each in series])
-    if len(products) < _FEWEST:
+    if len(products) < _FEWEST or not squares.any():
         return None
     correlation = float(products.sum() / squares.sum())
     # Where the residuals differ in size, a few large ones carry all the weight.
@@ -155,7 +155,9 @@ def _serial_correlation(values: np.ndarray, alarm: float) -> float | None:
     normal_test = special.ndtr(-correlation / standard_error)
     sign_test = special.bdtrc(np.sum(products > 0) - 1, len(products), 0.5)
     significant = min(normal_test, sign_test) < alarm / 2
-    return correlation if correlation > _LEAST_CORRELATION and significant else None
+    # A pattern that is far smaller than the noise does no harm.
+    matters = correlation * min(squares.mean(), 1) > _LEAST_CORRELATION
+    return correlation if matters and significant else None
 
 
 def _intraclass_correlation(values: np.ndarray, alarm: float) -> float | None:
@@ -163,14 +165,18 @@ def _intraclass_correlation(values: np.ndarray, alarm: float) -> float | None:
     counts = np.sum(~np.isnan(values), 1)
     rows = values[counts > 1]
     counts = counts[counts > 1]
-    if len(rows) < _FEWEST:
+    if len(rows) < _FEWEST or not np.nansum(rows**2):
         return None
     means = np.nanmean(rows, 1)
     between = np.mean(counts * means**2)
     within = np.nansum((rows - means[:, None]) ** 2) / np.sum(counts - 1)
     correlation = float((between - within) / (between + (counts.mean() - 1) * within))
     f_test = special.fdtrc(len(rows), np.sum(counts - 1), between / max(within, _TINY_VARIANCE))
-    return correlation if correlation > _LEAST_CORRELATION and f_test < alarm else None
+    return (
+        correlation
+        if correlation * min(np.nanmean(rows**2), 1) > _LEAST_CORRELATION and f_test < alarm
+        else None
+    )
 
 
 def _biased(each: Residuals, alarm: float) -> Iterator[str]:

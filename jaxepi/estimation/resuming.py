@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..arrays import Numbers
 from ..checkpoint import Checkpoint, same_log_likelihood
@@ -37,7 +38,7 @@ def keep(store: Checkpoint, state: State) -> None:
         store.save(_PART, {"resolutions": Encoder()(state.discretisation.resolutions), "leaves": leaves})
 
 
-def _completed(leaves: list[np.ndarray], blank: State, scoring: bool) -> list[np.ndarray]:
+def _completed(leaves: list[PyTree], blank: State, scoring: bool) -> list[PyTree]:
     """With the fields that the first release did not have, as they are at the start of a fit."""
     present = jax.tree.map(lambda _: True, blank)._replace(milestone=np.False_)
     if scoring:

@@ -16,7 +16,7 @@ from ..likelihood.problem import FitProblem
 from ..text import listed
 from .identifiability import FACTOR, FLAT, NonIdentifiableDirection, Z, non_identifiable_directions, relative
 from .loop import Optimum
-from .real_steps import ALONE_FLAT, NO_SLOPE
+from .real_steps import ALONE_FLAT
 from .wald import Wald
 
 _PRIOR_SHARE = 0.8  # of an estimate's variance, or its prior's width, above which it rests on the prior
@@ -74,7 +74,7 @@ def judge(problem: FitProblem, optimum: Optimum, wald: Wald) -> Verdicts:
     bounds = space.bounds
     lower, upper = wald.intervals(position, 0.95)
     matrix = _without_priors(problem, optimum)
-    alone = Wald(matrix, optimum.gradient * ~space.has_prior, space, position)
+    alone = Wald(matrix, optimum.gradient * ~space.has_prior, space, position, None, optimum.scatters)
     tight = _tight(space, position, wald)
     tight_alone = _tight(space, position, alone)
     covariance = wald.covariance
@@ -85,9 +85,8 @@ def judge(problem: FitProblem, optimum: Optimum, wald: Wald) -> Verdicts:
     own_prior = space.has_prior | np.isin(
         np.arange(space.size), entries_of([s.values for s in problem.splines])
     )
-    sides = optimum.resisting_sides
-    no_slope = np.abs(np.diag(optimum.information)) < NO_SLOPE * relative(space, position) ** 2
-    irregular = (sides == 2) | ((sides == 1) & no_slope & (wald.at_bound == 0))
+    sides = np.sum(~np.isnan(optimum.real_limits), 0)
+    irregular = sides == 2
 
     directions = []
     for each in non_identifiable_directions(space, position, matrix):
@@ -105,7 +104,7 @@ def judge(problem: FitProblem, optimum: Optimum, wald: Wald) -> Verdicts:
         "irregular": irregular,
         "prior only": (own_prior & borrowed) | _nearly_the_priors(space, lower, upper, tight),
         "inseparable": in_a_set | (unlimited & matters_alone),
-        "one-sided": (wald.at_bound != 0) & (sides == 1),
+        "one-sided": sides == 1,
         "determined": tight & (tight_alone | ~borrowed) & (wald.at_bound == 0),
         "undetermined": (unlimited | (wald.at_bound != 0)) & (sides == 0),
     }

@@ -6,6 +6,7 @@ Pawitan (2001), "In all likelihood: statistical modelling and inference using li
 
 import numbers
 import statistics
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Numbers, float_type
 from ..errors import InputError
 from ..free.space import Bounds, ParameterSpace
+from .small_samples import Scatter
 
 OPEN = 25.0  # a half-width, in logarithms, past which an interval reaches its bound
 
@@ -46,6 +48,14 @@ def _at_bound(diagonal: np.ndarray, gradient: np.ndarray, bounds: Bounds, travel
     return np.select([bounded & ran_off, bounded & crossing], [np.sign(travel), -np.sign(gradient)], 0)
 
 
+def _root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A square root of its inverse, and which of that root's axes are lost in rounding."""
+    scale = np.sqrt(np.maximum(np.diag(matrix), _TINY))
+    eigenvalues, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+    least = max(_ROUNDING_UNITS * float(np.finfo(float_type()).eps), _LEAST_EIGENVALUE)
+    return axes / np.sqrt(np.maximum(eigenvalues, least)) / scale[:, None], eigenvalues < least
+
+
 class Wald:
     """The normal approximation in the position.
 
@@ -62,8 +72,17 @@ class Wald:
     """
 
     def __init__(
-        self, hessian: Numbers, gradient: Numbers, space: ParameterSpace, position: np.ndarray
+        self,
+        hessian: Numbers,
+        gradient: Numbers,
+        space: ParameterSpace,
+        position: np.ndarray,
+        real_limits: np.ndarray | None = None,
+        scatters: Sequence[Scatter] = (),
     ) -> None:
+        """Where `real_limits` has one side only, that ends the intervals of level 95% or less."""
+        limits = np.full((2, space.size), np.nan) if real_limits is None else real_limits
+        self._one_sided = np.where(np.isnan(limits[::-1]), limits, np.nan)
         bounds = self._bounds = space.bounds
         self.at_bound = _at_bound(np.diag(hessian), np.asarray(gradient), bounds, position - space.inner)
         end = np.where(self.at_bound < 0, bounds.lower, bounds.upper)
@@ -71,37 +90,47 @@ class Wald:
         self.on_bound = (self.at_bound != 0) & (np.abs(space.constrain(position) - end) < _ON_BOUND * size)
         # The gradient that holds an entry on its bound limits it about as much as its square would here.
         self._outward_gradient = np.maximum(-self.at_bound * gradient, 0)
-        matrix = np.asarray(hessian) + np.diag(self._outward_gradient**2)
+        self._matrix = np.asarray(hessian) + np.diag(self._outward_gradient**2)
+        self._has_prior = space.has_prior
+        plain = _root(self._matrix)[0]
+        self._scatters = [(each, each.degrees(plain @ plain.T)) for each in scatters]
+        self._roots: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+        self.root = self._root_for(0.95)[0]
+        self.errors = self.standard_error(np.eye(space.size))
 
-        scale = np.sqrt(np.maximum(np.diag(matrix), _TINY))
-        eigenvalues, axes = np.linalg.eigh(matrix / scale / scale[:, None])
-        least = max(_ROUNDING_UNITS * float(np.finfo(float_type()).eps), _LEAST_EIGENVALUE)
-        self._lost = eigenvalues < least
-        self.root = axes / np.sqrt(np.maximum(eigenvalues, least)) / scale[:, None]
-        self.errors = self.standard_error(np.eye(len(matrix)))
+    def _root_for(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        key = level if self._scatters else 0.95
+        if key not in self._roots:
+            doubted = sum(
+                (1 - each.kept(degrees, level)) * each.information for each, degrees in self._scatters
+            )
+            self._roots[key] = _root(self._matrix - doubted)
+        return self._roots[key]
 
     @property
     def covariance(self) -> np.ndarray:
         return self.root @ self.root.T
 
-    def standard_error(self, jacobian: np.ndarray) -> np.ndarray:
-        """The standard error of whatever has this Jacobian, of shape (..., entry), in the position."""
-        parts = (jacobian @ self.root) ** 2
-        lost = parts[..., self._lost].sum(-1)
-        known = parts[..., ~self._lost].sum(-1)
-        return np.where((lost > known) | np.isnan(lost + known), np.inf, np.sqrt(lost + known))
+    def standard_error(self, jacobian: np.ndarray, level: float = 0.95) -> np.ndarray:
+        """The standard error of whatever has this Jacobian, of shape (..., entry), in the position.
 
-    def inward(self, level: float) -> np.ndarray:
-        """How far in the position the interval of an entry reaches from its bound."""
-        z = quantile(level)
-        # From a bound the objective rises, linearly or quadratically, with the distance itself.
-        with np.errstate(divide="ignore"):
-            return np.log1p(np.minimum(z**2 / 2 / self._outward_gradient, z * self.errors))
+        It depends on the `level` of its interval only where a standard deviation is estimated.
+        """
+        quantile(level)  # which checks it
+        root, is_lost = self._root_for(level)
+        parts = (jacobian @ root) ** 2
+        lost = parts[..., is_lost].sum(-1)
+        known = parts[..., ~is_lost].sum(-1)
+        return np.where((lost > known) | np.isnan(lost + known), np.inf, np.sqrt(lost + known))
 
     def intervals(self, position: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's interval in natural units."""
-        inward = self.inward(level)
-        width = _opened(quantile(level) * self.errors, self._bounds)
+        z = quantile(level)
+        half = z * self.standard_error(np.eye(len(position)), level)
+        # From a bound the objective rises, linearly or quadratically, with the distance itself.
+        with np.errstate(divide="ignore"):
+            inward = np.log1p(np.minimum(z**2 / 2 / self._outward_gradient, half))
+        width = _opened(half, self._bounds)
         below = np.select([self.at_bound < 0, self.at_bound > 0], [np.inf, inward], width)
         above = np.select([self.at_bound > 0, self.at_bound < 0], [np.inf, inward], width)
         lower, upper = self._bounds.constrain(position - below), self._bounds.constrain(position + above)
@@ -112,6 +141,18 @@ class Wald:
             across = np.isfinite(room) & self.on_bound
             lower = np.where(across & (self.at_bound > 0), self._bounds.upper - reach, lower)
             upper = np.where(across & (self.at_bound < 0), self._bounds.lower + reach, upper)
+        values = self._bounds.constrain(position)
+        for each, degrees in self._scatters:
+            entry = each.entry
+            if not (self._has_prior[entry] or self.at_bound[entry]):
+                ends = np.sort(values[entry] * each.factors(degrees, level))
+                lower[entry], upper[entry] = np.clip(
+                    ends, self._bounds.lower[entry], self._bounds.upper[entry]
+                )
+        if level <= 0.95:
+            low, high = self._bounds.constrain(self._one_sided)
+            lower = np.where(np.isnan(low), lower, low)
+            upper = np.where(np.isnan(high), upper, high)
         return lower, upper
 
 

@@ -11,6 +11,7 @@ from ..archive import MALFORMED, damaged, read_archive
 from ..errors import InputError
 from ..estimation.loop import Optimum, Settings
 from ..estimation.record import FitRecord
+from ..estimation.small_samples import Scatter
 from ..evidence.noise.links import KEYS
 from ..fingerprint import fingerprint
 from ..likelihood.cohort_term import Hazards
@@ -144,7 +145,13 @@ def _optimum(content: dict[str, Any], order: np.ndarray, decode: Decoder) -> Opt
         reason=str(content["reason"]),
         iterations=int(content["iterations"]),
         error=float(solved["error"]) if solved else np.nan,
-        resisting_sides=saved.get("resisting_sides", np.zeros(len(order), int))[order],
+        real_limits=saved.get("real_limits", np.full((2, len(order)), np.nan))[:, order],
+        scatters=tuple(
+            Scatter(
+                order.tolist().index(each["entry"]), each["power"], each["count"], each["information"][square]
+            )
+            for each in saved.get("scatters", [])
+        ),
     )
 
 

@@ -72,7 +72,8 @@ def _content(fit: FitRecord) -> dict[str, object]:
             "gradient": optimum.gradient,
             "curvature": optimum.hessian,
             "information": optimum.information,
-            "resisting_sides": optimum.resisting_sides,
+            "real_limits": optimum.real_limits,
+            "scatters": [each._asdict() for each in optimum.scatters],
         },
         "settings": {
             "tolerance": settings.tolerance,

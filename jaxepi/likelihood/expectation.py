@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,7 +33,7 @@ class Solved(NamedTuple):
 class AbstractExpectation(eqx.Module):
     """The means of a table's distinct rows, with its series in the order of the model's groups."""
 
-    settings: eqx.AbstractVar[dict[str, PyTree]]
+    settings: dict[str, PyTree]  # those that are given of reporting, delay, background and initial
 
     @abc.abstractmethod
     def mean(self, solved: Solved) -> Float[Array, "row series"]:
@@ -46,7 +46,6 @@ class AbstractSum(AbstractExpectation):
     sources: tuple[str, ...] = eqx.field(static=True)
     pooled: bool = eqx.field(static=True)  # the sources differ in their groups, so only their total counts
     by_group: tuple[str, ...] = eqx.field(static=True)  # the settings that act before groups are summed
-    settings: dict[str, PyTree]  # reporting and, where given, delay, background and initial
     members: Float[np.ndarray, "series group"]
     regions: Float[np.ndarray, "series side 2"] | None
     start: Float[np.ndarray, " row"]
@@ -146,9 +145,8 @@ class OfFunction(AbstractExpectation):
     times: Float[np.ndarray, " row"]
     index: np.ndarray  # each row's time
     chosen: np.ndarray  # each series' place among the values of `fn`
-    settings: ClassVar = {}
 
-    def value(self, time: Array, people: Mapping[str, Array]) -> Array:
+    def value(self, time: Numbers, people: Mapping[str, Array]) -> Array:
         found = self.fn(time, NamedPeople(people, self.title), *self.parameters)
         if has_parameters(found):
             raise InputError(f"the fn of {self.title} holds a Free; give it with parameters=, as an argument")

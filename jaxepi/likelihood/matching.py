@@ -187,7 +187,7 @@ class _Rows(NamedTuple):
     end: np.ndarray
     times: np.ndarray
 
-    def index(self, of_events: bool) -> np.ndarray:
+    def places(self, of_events: bool) -> np.ndarray:
         """The `index` of an `AbstractSum`. An interval that lies in no row gets one past the last."""
         middles = (self.times[1:] + self.times[:-1]) / 2
         if not of_events:
@@ -212,14 +212,14 @@ def _sum(observation: AbstractObservation, network: Network, rows: _Rows, path: 
     if "reporting" in by_group and "delay" not in by_group and _shape(settings.get("delay", np.zeros(()))):
         raise InputError("reporting is given by the model's groups, so delay must be too, or be one for all")
     regions = _regions(observation, labels, network)
-    shared = _sources(observation), pooled, by_group, settings, members[columns], regions
+    shared = settings, _sources(observation), pooled, by_group, members[columns], regions
     if isinstance(observation, Counts):
         if observation.cumulative:
             rows = rows._replace(start=np.append(rows.times[0], rows.end[:-1]))
-        expectation = OfEvents(*shared, rows.start, rows.index(True), rows.end, observation.cumulative)
+        expectation = OfEvents(*shared, rows.start, rows.places(True), rows.end, observation.cumulative)
     else:
         expectation = OfPeople(
-            *shared, rows.start, rows.index(False), getattr(observation, "per", None) or ()
+            *shared, rows.start, rows.places(False), getattr(observation, "per", None) or ()
         )
     return _Matched(expectation, labels, columns, found)
 
@@ -230,7 +230,7 @@ def _function(
     fn = OnClock(observation.fn, clock)
     title = observation.name
     expectation = OfFunction(
-        fn, observation.parameters, title, rows.start, rows.index(False), np.zeros(1, int)
+        {}, fn, observation.parameters, title, rows.start, rows.places(False), np.zeros(1, int)
     )
     people = {name: np.ones(len(labels), float_type()) for name, labels in network.labels.items()}
     current = on_clock(resolve(expectation), clock)

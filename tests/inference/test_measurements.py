@@ -30,6 +30,10 @@ class Catalytic(je.AbstractModel):
         return {"infection": je.Transition("S", "R", self.force)}
 
 
+def line(time, state, slope, offset):
+    return slope * time + offset
+
+
 def fit_line(seen):
     return je.fit(Arriving(je.Free(1.0)), je.Surveillance(je.Initial(), seen, start_time=0), resolution=STEPS)
 
@@ -107,7 +111,33 @@ def test_values_below_a_limit_of_detection_give_the_intervals_of_tobit_regressio
 
     expected, top = by_scipy(misfit, [2, 1])
     assert 20 < below.sum() < 40 and result.log_likelihood == pytest.approx(top, abs=1e-4)
-    np.testing.assert_allclose(table_of(result), expected, 3e-3)
+    np.testing.assert_allclose(table_of(result)[:, 0], expected[:, 0], 3e-3)
+    # The allowance for an estimated standard deviation widens them a little.
+    widths = np.diff(np.log(table_of(result)[:, 1:])) / np.diff(np.log(expected[:, 1:]))
+    assert np.all((widths > 1) & (widths < 1.09))
+
+
+@pytest.mark.parametrize("level", [0.8, 0.95, 0.99])
+def test_an_estimated_standard_deviation_gives_students_intervals(level, tmp_path):
+    times, values = np.array([1.0, 2, 3, 5, 6, 9]), np.array([-2.6, -0.1, 2.9, 4.7, 9.5, 13.1])
+    own = [je.Free(1.0, -np.inf), je.Free(1.0, -np.inf)]
+    seen = je.Observed(line, pd.Series(values, times), je.Gaussian(je.Free(3.0, 0.1, 50)), parameters=own)
+    result = je.fit(Arriving(1.0), je.Surveillance(je.Initial(), seen), resolution=STEPS)
+    table = je.load(result.save(tmp_path / "fit.jaxepi"), Arriving, line).summary(level)
+    known = stats.linregress(times, values)
+    ends = np.array(
+        [
+            stats.t.interval(level, 4, known.slope, known.stderr),
+            stats.t.interval(level, 4, known.intercept, known.intercept_stderr),
+        ]
+    )
+    squares = np.sum((values - known.slope * times - known.intercept) ** 2)
+    np.testing.assert_allclose(table[["lower", "upper"]][:2], ends, atol=0.02)
+    np.testing.assert_allclose(
+        table.loc["noise.sd"][["upper", "lower"]].astype(float),
+        np.sqrt(squares / stats.chi2.interval(level, 4)),
+        5e-3,
+    )
 
 
 def test_one_survey_with_an_imperfect_test_gives_the_corrected_share(tmp_path):

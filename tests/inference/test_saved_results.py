@@ -81,6 +81,9 @@ def everything():
     ]
     return [
         [sveir, evidence],
+        je.Prevalence("R", TABLE, per=("S", "R"), noise=je.Binomial(TABLE + 5, k=je.Free(9.0))),
+        je.Counts("onset", TABLE, noise=je.Gaussian(TABLE + 1, log=False), cumulative=True, initial=2),
+        je.Observed(falling, pd.concat([TABLE, -TABLE]), je.Gaussian([1, 2]), parameters=[shared]),
         je.SEIR(1e-3, 1, 1),
         je.SEIR(
             je.Contacts(np.eye(2), PEOPLE)

@@ -3,10 +3,13 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from outbreaks import onsets
 from scipy import stats
 
 import jaxepi as je
+from jaxepi.estimation.record import fit_record
 from jaxepi.uncertainty import nuts
+from jaxepi.uncertainty.pointwise import pointwise
 from jaxepi.uncertainty.posterior import diagnostics
 
 EXACT = stats.gamma([5, 14], scale=[1 / 44, 1 / 34])
@@ -57,6 +60,13 @@ def test_arviz_reads_the_draws_and_agrees_on_the_diagnostics(posterior):
         assert float(r_hat[name]) == pytest.approx(table["r_hat"][name], abs=1e-4)
         assert float(size[name]) == pytest.approx(table["ess"][name], rel=0.1)
     assert data.sample_stats["diverging"].shape == (4, 2000)
+    # Leaving a person out of a conjugate model has a closed form.
+    times, events = np.repeat([4.0, 2.0], [10, 15]), np.repeat([1, 0, 1, 0], [3, 7, 12, 3])
+    shape, rate = np.repeat([5, 14], [10, 15]) - events, np.repeat([44, 34], [10, 15]) - times
+    left_out = stats.lomax(shape, scale=rate)
+    found = arviz.loo(data)
+    expected = np.where(events, left_out.logpdf(times), left_out.logsf(times)).sum()
+    assert (found.elpd if hasattr(found, "elpd") else found.elpd_loo) == pytest.approx(expected, abs=0.15)
 
 
 def test_r_hat_sees_chains_that_differ_in_place_in_spread_or_never_move():
@@ -98,3 +108,13 @@ def test_a_stopped_run_resumes_to_the_same_draws(conjugate, posterior, stop, tmp
     assert len(calls) == (300 + 500) // 25 + 1
     with pytest.raises(je.InputError, match="another problem"):
         conjugate.sample(500, key=1, checkpoint=tmp_path)
+
+
+def test_the_pointwise_log_likelihood_is_that_of_each_count_that_was_seen(fit_counts, counts):
+    gappy = np.where(np.arange(40).reshape(20, 2) == 5, np.nan, counts)
+    fit = fit_record(fit_counts(gappy))
+    found = pointwise(fit, fit.optimum.position[None, None])
+    susceptibility, reporting = fit.values
+    expected = stats.poisson.logpmf(gappy, reporting * onsets(susceptibility=susceptibility))
+    np.testing.assert_allclose(found[0, 0], np.delete(expected, 5), atol=1e-3)
+    assert (int(found["row"][5]), str(found["group"][5].item())) == (3, "child")

@@ -7,6 +7,8 @@ from outbreaks import CONTACTS, onsets
 from scipy import optimize, stats
 
 import jaxepi as je
+from jaxepi.estimation.record import fit_record
+from jaxepi.uncertainty.multi_start import _cure_for_unfinished
 
 CUT = stats.chi2.ppf(0.95, 1) / 2
 EVENTS, EXPOSURE = np.array([3, 12]), np.array([40.0, 30.0])
@@ -107,3 +109,19 @@ def test_a_flat_ridge_is_one_optimum(fit_rates):
 def test_multi_start_through_the_solver_survives_starts_that_overflow(outbreak):
     optima = outbreak.multi_start(12, spread=300)
     assert optima.best is outbreak and optima.summary()["starts"][0] >= 4
+
+
+def test_multi_start_draws_over_the_whole_box_and_lists_only_optima_that_a_start_reached(fit_rates, trapped):
+    boxed = fit_rates(je.Derived(folded, je.Free(0.3, 0.01, 100)))
+    assert boxed.multi_start(1).summary()["starts"].tolist() == [1]
+    with pytest.warns(je.JaxepiWarning, match="not the best|equally well"):
+        optima = boxed.multi_start(9, box=True)
+    table = optima.summary()
+    assert table["starts"].min() > 1 and table["starts"].sum() + optima.unfinished == 9
+    assert table["relapse.x"][0] == pytest.approx(np.e, 0.01)
+    assert "give two bounds" not in _cure_for_unfinished(fit_record(boxed), box=False)
+    assert "give two bounds to relapse.x" in _cure_for_unfinished(fit_record(trapped), box=False)
+    with pytest.raises(je.InputError, match="no Free has both"):
+        trapped.multi_start(box=True)
+    with pytest.raises(je.InputError, match="leave spread= out"):
+        boxed.multi_start(box=True, spread=2)

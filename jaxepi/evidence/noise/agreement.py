@@ -1,6 +1,7 @@
 """Whether the three methods of a user's noise describe one distribution."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -17,8 +18,8 @@ _SAME_IN_DRAWS = 0.04  # five standard errors
 
 
 @quick_jit
-def _log_between(noise: AbstractNoise, lower: Numbers, upper: Numbers, mean: Array, terms: int) -> Array:
-    return noise.log_prob_between(lower, upper, mean, terms)
+def _log_between(noise: AbstractNoise, lower: Numbers, upper: Numbers, mean: Numbers, terms: int) -> Array:
+    return noise.log_prob_between(lower, upper, jnp.asarray(mean), terms)
 
 
 def check_agreement(noise: AbstractNoise, typical: float) -> None:

@@ -96,7 +96,8 @@ class Binomial(AbstractNoise):
             below = special.betainc(negatives, value + 1, 1 - mean)
             above = special.betainc(value + 1, negatives, mean)
             return np.where(value < tested, below, 1), np.where(value < tested, above, 0)
-        below, above = np.empty((2, *mean.shape))
+        below = np.empty(mean.shape)
+        above = np.empty(mean.shape)
         for index, chances in self._chances(mean):
             cut = int(min(value[index] + 1, len(chances)))
             below[index] = chances[:cut].sum()
@@ -107,7 +108,7 @@ class Binomial(AbstractNoise):
         """For each entry, the beta-binomial probability of every count."""
         tested, k = (np.broadcast_to(np.asarray(each, float), mean.shape) for each in (self.tested, self.k))
         for index in np.ndindex(mean.shape):
-            n = tested[index]
+            n = float(tested[index])
             a, b = k[index] * np.maximum([mean[index], 1 - mean[index]], _TINY)
             counts = np.arange(n)
             ratios = (n - counts) / (counts + 1) * (counts + a) / (n - counts - 1 + b)
