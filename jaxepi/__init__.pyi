@@ -17,6 +17,8 @@ from .data.cohort import read_cohort as read_cohort
 from .data.contacts import read_contacts as read_contacts
 from .data.counts import read_counts as read_counts
 from .data.download import download as download
+from .data.measurements import Measurements as Measurements
+from .data.measurements import read_measurements as read_measurements
 from .data.population import read_population as read_population
 from .data.table import Table as Table
 from .ensembles.ensemble import Ensemble as Ensemble

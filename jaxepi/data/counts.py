@@ -117,9 +117,9 @@ def read_counts(
     if by_case and (cumulative or instants):
         raise InputError("a line list has a row per case; leave out cumulative= and instants=")
 
-    records = _dated(rows, to_records(rows, columns), style, missing, notes)
-    times = _times(whole, columns, records, style)
-    line = timeline.make_timeline(times, interval, marks or _marks(rows, columns, notes), start, end)
+    records = dated_records(rows, to_records(rows, columns), style, missing, notes)
+    times = record_times(whole, columns, records, style)
+    line = timeline.make_timeline(times, interval, marks or named_marks(rows, columns, notes), start, end)
     tally = _tally(
         rows, columns, records, times, notes, groups=groups, missing=missing, gaps=gaps, duplicates=duplicates
     )
@@ -164,7 +164,9 @@ def _values(sheet: Sheet, records: Records, missing: Values | None) -> Numbers:
     return sheet.numbers(records.value, missing)
 
 
-def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Values | None, notes: Notes) -> Records:
+def dated_records(
+    sheet: Sheet, records: Records, style: DateStyle, missing: Values | None, notes: Notes, noun: str = "case"
+) -> Records:
     """The records that have a time. The others are totals, remarks, or cases that must be reported."""
     # 999 may stand for a missing count and still be a day.
     signs = {str(each).casefold() for each in as_list("missing", missing) if not str(each).isdecimal()}
@@ -187,7 +189,7 @@ def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Values | N
     if lost.any():
         values = _values(sheet, rest.take(lost), missing)
         notes.warn(
-            f"left out {amount(np.nansum(values.lower), np.nansum(values.upper))} with no date, "
+            f"left out {amount(np.nansum(values.lower), np.nansum(values.upper), noun)} with no date, "
             f"first on {sheet.grid.line(sheet.rows[rest.row[lost][0]])}"
         )
     # A count under something that is no date stays, to be refused by name when the dates are read.
@@ -203,7 +205,7 @@ def _dated(sheet: Sheet, records: Records, style: DateStyle, missing: Values | N
     return records.take(keep)
 
 
-def _times(sheet: Sheet, columns: Layout, records: Records, style: DateStyle) -> Times:
+def record_times(sheet: Sheet, columns: Layout, records: Records, style: DateStyle) -> Times:
     name = " ".join(sheet.names[each] or "" for each in columns.time)
     others = sheet.column(columns.time[0]).cells if len(columns.time) == 1 else ()
     times = read_times(records.time.cells, style, name, records.time.place, others)
@@ -223,7 +225,7 @@ def _times(sheet: Sheet, columns: Layout, records: Records, style: DateStyle) ->
     return times
 
 
-def _marks(sheet: Sheet, columns: Layout, notes: Notes) -> str | None:
+def named_marks(sheet: Sheet, columns: Layout, notes: Notes) -> str | None:
     """The end of its interval that the name of the time column says a date is."""
     name = sheet.names[columns.time[0]] if len(columns.time) == 1 else ""
     said = set(words(name))

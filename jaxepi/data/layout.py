@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Cell, is_total, is_unknown, key, words
+from .cells import Cell, is_total, is_unknown, key, to_cell, words
 from .date_fields import split_date
 from .dates import DateStyle, is_time, named_units, plain_number
 from .groups import Groups, age_band, gather, group_labels
@@ -362,8 +362,8 @@ def time_column(sheet: Sheet, columns: list[int]) -> Column:
     return Column([joined(row) for row in first], index, lambda k: sheet.place(first[k]))
 
 
-def to_records(sheet: Sheet, layout: Layout) -> Records:
-    """The table as one record per count."""
+def to_records(sheet: Sheet, layout: Layout, at: object = None) -> Records:
+    """The table as one record per count. `at` is the time of all rows, if no column has theirs."""
     repeat = max(len(layout.values), 1)
     row = np.repeat(np.arange(len(sheet.rows), dtype=np.int32), repeat)
 
@@ -380,5 +380,8 @@ def to_records(sheet: Sheet, layout: Layout) -> Records:
     value = sheet.column(*layout.values) if layout.values else None
     if layout.kind == "across":
         return Records(by_column([_heading(each) for each in names]), label, value, row)
-    time = by_row(time_column(sheet, layout.time))
+    if at is None:
+        time = by_row(time_column(sheet, layout.time))
+    else:
+        time = Column([to_cell(at)], np.zeros(len(row), int), lambda _: "at=")
     return Records(time, by_column(list(names)) if layout.kind == "wide" else label, value, row)

@@ -134,10 +134,12 @@ def read_numbers(
     decimal: str | None,
     missing: Sequence[object] = (),
     whole: bool = True,
+    continuous: bool = False,
 ) -> Numbers:
     """Read distinct `cells` of `grid`, where `place(i)` says where cell i is.
 
     `missing` are further signs for a missing number. `whole` says that they are expected to count people.
+    `continuous` says that they are measurements, of any size, for which `<5` reaches up to 5 itself.
     """
 
     def refuse(index: int, reason: str) -> InputError:
@@ -156,6 +158,8 @@ def read_numbers(
             lower[index] = float(cell)
             continue
         text = _without_footnote_marks(cell)
+        if continuous and re.search("10⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]", cell):
+            raise refuse(index, "may be a power of ten or have a footnote; write a power as in 1e5")
         if _GAP.fullmatch(text):
             gap[index] = True
         elif len(text) < _LONGEST_NUMBER and _NUMBER.fullmatch(text):
@@ -176,15 +180,18 @@ def read_numbers(
             raise refuse(
                 index, f'is not a number with the decimal mark "{mark}"; correct it, or give decimal='
             )
-        lower[index], upper[index] = _bounds(relations.get(index), values[0], values[-1])
+        lower[index], upper[index] = _bounds(relations.get(index), values[0], values[-1], continuous)
         if upper[index] < lower[index]:
             raise refuse(index, "is a range that holds no count")
-    if np.any(huge := np.abs(lower) > _LARGEST_COUNT):
+    huge = (np.isinf(lower) & (lower == upper)) if continuous else np.abs(lower) > _LARGEST_COUNT
+    if huge.any():
         raise refuse(int(huge.argmax()), "is too large to be true")
     return Numbers(lower, upper, gap)
 
 
-def _bounds(relation: str | None, first: float, last: float) -> tuple[float, float]:
+def _bounds(relation: str | None, first: float, last: float, continuous: bool) -> tuple[float, float]:
+    if continuous and relation not in (None, "to"):
+        return (-np.inf, first) if relation in ("<", "<=", "=<", "≤") else (first, np.inf)
     if relation == "<":
         return 0, np.ceil(first) - 1
     if relation in ("<=", "=<", "≤"):

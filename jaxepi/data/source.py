@@ -31,6 +31,7 @@ def open_grid(
     encoding: str | None,
     delimiter: str | None,
     with_index: bool = False,
+    percent_signs: bool = False,
 ) -> Grid:
     """The cells of `source`. Its format is told by its content, never by its name."""
     if isinstance(source, pd.Series):
@@ -54,7 +55,7 @@ def open_grid(
             f"the source must be a path, an open file or a DataFrame; got {type(source).__name__}"
         )
     if data.startswith(_ZIP):
-        return read_workbook(name, data, sheet)
+        return read_workbook(name, data, sheet, percent_signs)
     for mark, description in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"{name} is {description}")

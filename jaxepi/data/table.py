@@ -35,6 +35,7 @@ class Table:
         notes: what the reader left out or noticed.
         measurements: the values need not be counts. They may be negative, `lower` may be minus infinity, and
             a row may have the same times as the one before, as a replicate.
+        log: for standard deviations, whether they are those of logarithms; None if that is not known.
     """
 
     start: np.ndarray
@@ -44,6 +45,7 @@ class Table:
     groups: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     measurements: bool = False
+    log: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("start", "end", "lower", "upper"):
@@ -123,6 +125,15 @@ class Table:
         value = f"{lower:.10g}" if lower == upper else f"{lower:.10g} to {upper:.10g}"
         return f"{value} at {self._show(self.start[row])}{group}"
 
+    def check_scale(self, log: bool) -> None:
+        """Not public: refuse standard deviations that are of the other scale than that of `log`."""
+        if self.log is not None and self.log != log:
+            raise InputError(
+                "these errors are those of logarithms; give log=True, or take sd in place of log_sd"
+                if self.log
+                else "these errors are in the values' own units; with log=True take log_sd in place of sd"
+            )
+
     def _show(self, time: ArrayLike) -> str:
         dated = self.start.dtype.kind == "M"
         value = np.asarray(time)
@@ -171,7 +182,8 @@ class Table:
             [_show_count(*pair) for pair in zip(self.lower[i], self.upper[i], strict=True)] for i in shown
         ]
         times = [self._show(self.start[i]) for i in shown]
-        frame = pd.DataFrame(cells, index=pd.Index(times), columns=pd.Index(self.groups or ["count"]))
+        columns = self.groups or ["value" if self.measurements else "count"]
+        frame = pd.DataFrame(cells, index=pd.Index(times), columns=pd.Index(columns))
         lines = frame.to_string(max_cols=_MOST_COLUMNS).splitlines()
         if cut:
             lines.insert(-_TAIL_ROWS, "...")
@@ -203,6 +215,16 @@ def as_table(
     unlabelled series. A Table comes back as it is. `measurements` is that of `Table`.
     """
     if isinstance(data, Table):
+        if data.measurements and not instants and np.any(data.start == data.end):
+            raise InputError(
+                "the table holds values at instants, but Counts needs intervals; give read_measurements "
+                "instants=False and interval=, or give Counts cumulative=True if these are running totals"
+            )
+        if data.measurements and instants and np.any(data.start < data.end):
+            raise InputError(
+                "the table holds values in intervals, but a prevalence or a running total holds at an "
+                "instant; read it with instants=True"
+            )
         if not instants and np.any(data.start == data.end):
             raise InputError(
                 "the table holds values at instants, but counts need intervals; "
@@ -210,6 +232,8 @@ def as_table(
             )
         return data
     frame = data.to_frame("count") if isinstance(data, pd.Series) else data
+    if type(data).__name__ == "Measurements":
+        raise InputError("give one table of what read_measurements returned: its .positive or its .value")
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"counts must be a table from read_counts, or a DataFrame or Series indexed by time; "

@@ -59,8 +59,10 @@ class Tally:
         gap = np.stack([self.gap[:, part].all(axis=1) for part in parts.values()], axis=1)
         return Tally(list(parts), lower, upper, gap)
 
-    def cases(self, where: int | np.ndarray | tuple[slice, list[int]] | EllipsisType = ...) -> str:
-        return amount(np.nansum(self.lower[where]), np.nansum(self.upper[where]))
+    def cases(
+        self, where: int | np.ndarray | tuple[slice, list[int]] | EllipsisType = ..., noun: str = "case"
+    ) -> str:
+        return amount(np.nansum(self.lower[where]), np.nansum(self.upper[where]), noun)
 
 
 def distinct_labels(column: Column, sheet: Sheet, notes: Notes) -> tuple[list[str], np.ndarray]:
@@ -203,6 +205,7 @@ def choose_groups(
     sparse: bool = False,
     cases: bool = False,
     named: bool = False,
+    noun: str = "case",
 ) -> tuple[dict[str, list[int]], list[int]]:
     """The columns of each group, and the columns of no known group that none takes.
 
@@ -227,7 +230,7 @@ def choose_groups(
         if totals:
             notes.warn(
                 f"left out {quoted_list(labels[index] for index in totals)} "
-                f"({tally.cases((slice(None), totals))}) "
+                f"({tally.cases((slice(None), totals), noun)}) "
                 "as a total of the other groups; name it in groups= to read it"
             )
     if not chosen:

@@ -1,6 +1,7 @@
 """The cells of one sheet of an xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -27,8 +28,11 @@ class _Worksheet(Protocol):
     def iter_rows(self, *, values_only: bool) -> Iterable[Iterable[Hashable]]: ...
 
 
-def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Grid:
-    """The values, as last calculated, of the sheet with that name or number, or of the only one with data."""
+def read_workbook(name: str, data: bytes, sheet: str | int | None, percent_signs: bool = False) -> Grid:
+    """The values, as last calculated, of the sheet with that name or number, or of the only one with data.
+
+    With `percent_signs`, a cell that holds 0.12 and shows `12%` is read as it shows.
+    """
     import openpyxl
 
     try:
@@ -42,7 +46,7 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None) -> Grid:
             # openpyxl's own types do not say that a read-only book has read-only sheets.
             sheets = cast(list[_Worksheet], book.worksheets)
             chosen = _choose(name, {each.title: each for each in sheets}, sheet)
-            return grid_of_rows(f'{name} (sheet "{chosen.title}")', _rows(chosen))
+            return grid_of_rows(f'{name} (sheet "{chosen.title}")', _rows(chosen, percent_signs))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.
@@ -76,9 +80,20 @@ def _has_data(sheet: _Worksheet) -> bool:
     )
 
 
-def _rows(sheet: _Worksheet) -> Iterator[tuple[int, list[Hashable]]]:
+def _as_shown(cell: object) -> Hashable:
+    value = getattr(cell, "value", None)
+    # A sign in quotes or after a backslash is only text, and does not scale the number.
+    form = re.sub(r'"[^"]*"|[\\_].', "", getattr(cell, "number_format", None) or "")
+    if "%" not in form or isinstance(value, bool) or not isinstance(value, int | float):
+        return value
+    # A fourth decimal keeps the point from passing for a thousands separator.
+    return re.sub(r"(\.\d{3})$", r"\g<1>0", f"{100 * value:.15g}") + "%"
+
+
+def _rows(sheet: _Worksheet, percent_signs: bool = False) -> Iterator[tuple[int, list[Hashable]]]:
     sheet.reset_dimensions()  # Some writers declare a wrong size, which would cut the table short.
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, row in enumerate(sheet.iter_rows(values_only=not percent_signs), 1):
+        row = map(_as_shown, row) if percent_signs else row
         check_limit("rows", number, f'the sheet "{sheet.title}"')
         # True equals 1 as a dictionary key, so it goes in as text.
         cells = ["" if each is None else str(each) if isinstance(each, bool) else each for each in row]

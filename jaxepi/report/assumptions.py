@@ -1,4 +1,4 @@
-"""The model and the evidence of a fit, in words: what was assumed and what was counted."""
+"""The model and the evidence of a fit, in words: what was assumed and what was observed."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ import numpy as np
 from ..display import AbstractPrinter, equals_default
 from ..estimation.record import FitRecord
 from ..evidence.cohort import Cohort
+from ..evidence.noise.base import AbstractNoise
 from ..free.space import Slot, entries_of
 from ..models.network import Network
 from ..models.roles import susceptible_groups
@@ -64,6 +65,8 @@ class _ProsePrinter(AbstractPrinter):
     def leaves_out(self, name: str, value: object, default: object) -> bool:
         if name in ("groups", "mirrored") or name.startswith("_"):
             return True
+        if isinstance(value, str):
+            return isinstance(default, str) and value == default
         if isinstance(value, tuple):
             return not value
         return hasattr(value, "__array__") and equals_default(value, default)
@@ -88,7 +91,11 @@ def model_blocks(fit: FitRecord) -> list[Block]:
     return [Paragraph(text), Facts(pairs)]
 
 
-def _noun(values: np.ndarray) -> str:
+def _noun(values: np.ndarray, noise: AbstractNoise) -> str:
+    if noise.trials is not None:
+        return "samples"
+    if not noise.of_counts:
+        return "measurements"
     known = values[np.isfinite(values)]
     return "counts" if np.all((known >= 0) & (known == np.round(known))) else "values"
 
@@ -104,7 +111,12 @@ def data_table(fit: FitRecord) -> Rows:
         kinds = {"exact": lower == upper, "known as a range": lower < upper, "missing": np.isnan(lower)}
         size = ", ".join(f"{each.sum():,} {kind}" for kind, each in kinds.items() if each.any())
         rows.append(
-            [title, period(table.start[0], table.end[-1]), f"{_noun(lower)}: {size}", observation.noise.title]
+            [
+                title,
+                period(table.start[0], table.end[-1]),
+                f"{_noun(lower, observation.noise)}: {size}",
+                observation.noise.title,
+            ]
         )
     for title, cohort in zip(problem.titles, problem.evidence, strict=True):
         if isinstance(cohort, Cohort):

@@ -6,6 +6,8 @@ is read, and against the model and the data before the fit, so that no mistake s
 
 import math
 
+import numpy as np
+
 from ..errors import InputError, unknown
 from ..estimation.loop import Settings, failed_start
 from ..estimation.record import FitRecord
@@ -114,10 +116,24 @@ def _check_tuning(arguments: TomlTable) -> None:
 def check_against(problem: FitProblem, asked: Asked) -> None:
     """Refuse what the model and the data rule out. It takes the starting values, and solves nothing."""
     unfitted = FitRecord(problem, Settings(resolution=Resolution(steps=1)), failed_start(problem, ""))
-    checks = {"profile_likelihood": _check_names, "sample": _check_priors, "forecast": _check_scenario}
+    checks = {
+        "multi_start": _check_box,
+        "profile_likelihood": _check_names,
+        "sample": _check_priors,
+        "forecast": _check_scenario,
+    }
     for name, check in checks.items():
         if name in asked:
             call(check, f"[{name}]", name, unfitted, with_defaults(name, asked[name]))
+
+
+def _check_box(unfitted: FitRecord, arguments: TomlTable) -> None:
+    bounds = unfitted.problem.space.bounds
+    boxed = np.isfinite(bounds.lower) & np.isfinite(bounds.upper)
+    if arguments["box"] and not boxed.any():
+        raise InputError("box = true draws between two bounds, and no Free has both; give lower and upper")
+    if arguments["box"] and boxed.all() and arguments["spread"] != with_defaults("multi_start", {})["spread"]:
+        raise InputError("with box = true every value is drawn between its bounds, so leave spread out")
 
 
 def _check_names(unfitted: FitRecord, arguments: TomlTable) -> None:

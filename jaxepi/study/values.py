@@ -17,6 +17,7 @@ from ..archive import MALFORMED
 from ..data.cohort import read_cohort
 from ..data.contacts import read_contacts
 from ..data.counts import read_counts
+from ..data.measurements import Measurements, read_measurements
 from ..data.population import read_population
 from ..data.table import Table
 from ..errors import InputError, JaxepiError, unknown
@@ -39,7 +40,10 @@ PRIORS = (
     *("Normal", "TruncatedNormal", "HalfNormal", "LogNormal", "StudentT", "Cauchy", "HalfCauchy", "Laplace"),
     *("Exponential", "Gamma", "InverseGamma", "Weibull", "Beta", "Uniform", "LogUniform"),
 )
-READERS = {each.__name__: each for each in (read_counts, read_population, read_contacts, read_cohort)}
+READERS = {
+    each.__name__: each
+    for each in (read_counts, read_measurements, read_population, read_contacts, read_cohort)
+}
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 _FLAGS = ("fixed", "censored")  # the arguments that are arrays of true and false
 
@@ -69,9 +73,10 @@ def _table(
     lower: np.ndarray,
     upper: np.ndarray | None = None,
     groups: tuple[str, ...] | None = None,
+    measurements: bool = False,
 ) -> Table:
     start, end = (as_dates(each) if holds_dates(each) else each for each in (start, end))
-    return Table(start, end, lower, lower if upper is None else upper, groups)
+    return Table(start, end, lower, lower if upper is None else upper, groups, (), measurements)
 
 
 _ADAPTED = {"ByAge": _by_age, "OverSpace": _over_space, "Table": _table}
@@ -149,8 +154,10 @@ class Builder:
         arguments = self.arguments(_without_kind(node), place, kinds[kind], kind)
         if kind in MODELS or kind in PROFILES:
             _refuse_bare_tables(arguments, place)
+        if kind == "Gaussian" and isinstance(arguments["sd"], Table):
+            call(arguments["sd"].check_scale, kind, within(place, "sd"), arguments.get("log", False))
         built = call(kinds[kind], kind, place, **arguments)
-        if kind in READERS and kind != "read_counts":
+        if kind in READERS and not isinstance(built, Table | Measurements):
             self._count(built.size, place)
         return built
 
@@ -175,7 +182,13 @@ class Builder:
             return self.instance(node, place, {"Resolution": Resolution}, "Resolution")
         if key == "overrides":
             return self.overrides(node, place)
-        return self.value(node, place)
+        value = self.value(node, place)
+        if isinstance(value, Measurements):
+            raise InputError(
+                f"{place}: read_measurements gives several tables; put it under [data] and choose one, as in "
+                f'{{ use = "survey", column = "{key if key in ("sd", "tested") else value.names()[0]}" }}'
+            )
+        return value
 
     def overrides(self, node: object, place: str) -> dict[str, Any]:
         """Parameters by their dotted names, which TOML turns into nested tables unless they are quoted."""
@@ -236,6 +249,9 @@ class Builder:
         if "column" not in node:
             return value
         column = text(node["column"], within(place, "column"))
+        if isinstance(value, Measurements):
+            with at(place):
+                return value.table(column)
         columns = list(getattr(value, "columns", ()))
         if column not in columns:
             raise InputError(f"{place}: {unknown('column', column, columns, within('data', name))}")
@@ -266,7 +282,7 @@ def kind_of(node: TomlTable, place: str, kinds: Collection[str], default: str | 
     kind = text(node.get("kind", default), within(place, "kind"))
     if kind is None:
         raise InputError(f"{place}: needs a kind, one of {', '.join(kinds)}")
-    if kind in ("Function", "Derived", "Flow"):
+    if kind in ("Function", "Derived", "Flow", "Observed"):
         raise InputError(
             f"{place}: {kind} takes a function, and a study runs no code; write a script instead"
         )
