@@ -392,13 +392,15 @@ def _as_shares(
                 f"{place} has a % and other cells lack it; give percent=True if all are percentages"
             )
         percent = True
-    headings = [_LEVEL_IN_NAME.sub("", str(each)) for each in names["value"]]
+    titles = [title for each in options for title in names[each]]
+    headings = [_LEVEL_IN_NAME.sub("", str(each)) for each in titles]
     hinted = any("%" in each or _PERCENT & set(words(each)) for each in headings)
     if percent is None and (hinted or "tested" in read):
         raise InputError(
-            f"{quoted_list(names['value'])} may hold percentages; give percent=True if 12 means a share of "
+            f"{quoted_list(titles)} may hold percentages; give percent=True if 12 means a share of "
             "0.12, or percent=False to take the numbers as they stand"
             + (". Name a column of people with positive=" if "tested" in read else "")
+            + (". Errors must be in the values' units, and not relative" if "sd" in read else "")
         )
     if not percent:
         return read
@@ -425,7 +427,8 @@ def _positives(read: Read, check: Check, notes: Notes) -> Read:
             low > read["tested"].upper,
             "positive",
             "is more positives than were tested; check that positive= and tested= are not swapped. "
-            "Counts that are not out of those tested need read_counts, and noise=Poisson() or NegativeBinomial(k)",
+            "Counts that are not out of those tested need read_counts, and noise=Poisson() or "
+            "NegativeBinomial(k)",
         )
     else:
         low, high, gap = read["value"]
@@ -469,7 +472,7 @@ def _estimates(read: Read, level: float, check: Check) -> Read:
 
 def _in_pairs(read: Read, taken: np.ndarray, line: Callable[[int], str], notes: Notes) -> Read:
     """A record that lacks one of its numbers has none."""
-    lacking = np.isnan([each.lower for each in read.values()]).any(axis=0)
+    lacking = np.asarray(np.isnan([each.lower for each in read.values()]).any(axis=0))
     first = next(iter(read.values()))
     if np.any(lost := lacking & taken & ~np.isnan(first.lower)):
         what = "exact number tested" if "tested" in read else "error"

@@ -110,10 +110,14 @@ def data_table(fit: FitRecord) -> Rows:
         upper = table.upper[:, match.columns]
         kinds = {"exact": lower == upper, "known as a range": lower < upper, "missing": np.isnan(lower)}
         size = ", ".join(f"{each.sum():,} {kind}" for kind, each in kinds.items() if each.any())
+        first, last = table.start[0], table.end[-1]
+        when = period(first, last)
+        if last > first and last == table.start[-1]:  # of instants, the last is part of the period
+            when = f"{moment(first)} to {moment(last)}"
         rows.append(
             [
                 title,
-                period(table.start[0], table.end[-1]),
+                when,
                 f"{_noun(lower, observation.noise)}: {size}",
                 observation.noise.title,
             ]

@@ -251,7 +251,7 @@ class Builder:
         column = text(node["column"], within(place, "column"))
         if isinstance(value, Measurements):
             with at(place):
-                return value.table(column)
+                return value.table(str(column))
         columns = list(getattr(value, "columns", ()))
         if column not in columns:
             raise InputError(f"{place}: {unknown('column', column, columns, within('data', name))}")

@@ -40,6 +40,7 @@ def text_of(path):
         ({"multi_start": {"starts": 0}}, "multi_start: starts must be a whole number of at least 1"),
         ({"multi_start": {"spread": 1}}, "multi_start: spread is a factor above 1"),
         ({"multi_start": {"key": -1}}, "multi_start: key must be"),
+        ({"multi_start": {"box": True}}, "multi_start: box = true draws between two bounds"),
         ({"multi_start": True}, "multi_start: must be a table"),
         ({"profile_likelihood": {"of": "importaton"}}, 'of: no parameter "importaton" (did you mean'),
         ({"profile_likelihood": {"of": [1]}}, "profile_likelihood: of must be the name"),
