@@ -23,7 +23,7 @@ from .numbers import Numbers, is_missing, read_numbers
 from .sheet import Column, Sheet, Where, open_sheet
 from .source import Source, open_grid
 from .steps import parse_step, to_dates
-from .table import Table
+from .table import KEPT_INTERVALS, Table
 from .tally import Tally, add_up, choose_groups, distinct_labels, settle_duplicates, warn_of_summed_totals
 
 Names = str | Sequence[str] | None
@@ -550,6 +550,7 @@ def _periods(
     timeline.remark_on_spacing(replace(line, interval=step.days), False, notes)
     start, end = interval_ends(line.times, step, line.dated, bool(line.at_end))
     if not instants:
+        notes.add(KEPT_INTERVALS)
         return start, end
     middle = start + ((end - start) // 2 if line.dated else (end - start) / 2)
     if np.any(middle != line.times):

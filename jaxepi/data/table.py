@@ -21,6 +21,9 @@ _HEAD_ROWS = 4
 _TAIL_ROWS = 3
 _MOST_COLUMNS = 10
 
+# The note of a table that was read for `Counts`. A prevalence takes any other at the starts of its rows.
+KEPT_INTERVALS = "the rows are kept as intervals"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
@@ -220,7 +223,7 @@ def as_table(
                 "the table holds values at instants, but Counts needs intervals; give read_measurements "
                 "instants=False and interval=, or give Counts cumulative=True if these are running totals"
             )
-        if data.measurements and instants and np.any(data.start < data.end):
+        if instants and KEPT_INTERVALS in data.notes:
             raise InputError(
                 "the table holds values in intervals, but a prevalence or a running total holds at an "
                 "instant; read it with instants=True"

@@ -182,6 +182,11 @@ def test_a_refusal_names_the_cause_and_its_advice_works(text, options, message, 
         read(text, **options | cure)
 
 
+def test_a_prevalence_takes_other_intervals_at_their_starts():
+    table = je.Table([0, 1], [1, 2], [-1, 2], [-1, 2], measurements=True)
+    assert je.Prevalence("I", table, noise=je.Gaussian(1.0)).table == table
+
+
 def test_the_whole_reading_passes_for_none_of_its_tables():
     found = read(AGES, **POSITIVES, group="age")
     with pytest.raises(je.InputError, match=r"\.positive"):
