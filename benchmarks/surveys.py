@@ -1,9 +1,9 @@
 """How often 95% intervals hold the truth, for a serosurvey by age and for counts beside a Gaussian survey.
 
-python benchmarks/surveys.py [--sets 200]
+python benchmarks/surveys.py [--sets 1000]
 
 The data are synthetic. Their means come from SciPy, and their noise from NumPy. It fails if any interval of
-`summary()` covers less than 92% or more than 98%.
+`summary()` covers less than 92% or more than 98%, which over as few as 200 sets one may do by chance.
 """
 
 import argparse
@@ -115,7 +115,7 @@ def coverage(design: Design, sets: int) -> pd.Series:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--sets", type=int, default=200)
+    parser.add_argument("--sets", type=int, default=1000)
     sets = parser.parse_args().sets
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", je.JaxepiWarning)  # they are counted

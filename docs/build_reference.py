@@ -76,7 +76,7 @@ def members(cls: type) -> Iterator[str]:
         shared = cls is not je.AbstractModel and hasattr(je.AbstractModel, name)
         # What an abstract class that is not exported defines is for the engine.
         hidden = [base for base in cls.__mro__ if base.__name__.startswith("Abstract")]
-        internal = any(name in vars(base) for base in hidden if base is not je.AbstractModel)
+        internal = any(name in vars(base) for base in hidden if base not in (je.AbstractModel, cls))
         internal = internal or (value.__doc__ or "").startswith("Not public")
         if name.startswith("_") or not ours or shared or internal:
             continue

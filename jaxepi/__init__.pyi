@@ -45,6 +45,9 @@ from .inference.load import load as load
 from .inference.optima import Optima as Optima
 from .inference.result import FitResult as FitResult
 from .likelihood.synthetic import simulate_data as simulate_data
+from .models.amounts import ByAge as ByAge
+from .models.amounts import Fraction as Fraction
+from .models.amounts import OverSpace as OverSpace
 from .models.base import AbstractModel as AbstractModel
 from .models.contacts import Contacts as Contacts
 from .models.delayed import DelayedSEIR as DelayedSEIR
@@ -60,10 +63,7 @@ from .models.flows.given_rate import Transition as Transition
 from .models.flows.infection import Infection as Infection
 from .models.flows.movement import Ageing as Ageing
 from .models.flows.movement import Move as Move
-from .models.initial import ByAge as ByAge
-from .models.initial import Fraction as Fraction
 from .models.initial import Initial as Initial
-from .models.initial import OverSpace as OverSpace
 from .models.reciprocal import Reciprocal as Reciprocal
 from .models.responses import Saturating as Saturating
 from .models.seir import SEIR as SEIR

@@ -10,7 +10,7 @@ from ..arrays import enforce
 from ..data.kinds import FrameLike, TimeUnit
 from ..display import arguments
 from ..errors import InputError
-from ..models.initial import as_amount
+from ..models.amounts import as_amount
 from ..models.kinds import GivenPerGroup
 from ..models.labels import labels_of
 from ..parameters import Entries, as_arguments, resolve
@@ -20,7 +20,7 @@ from ..profiles.rates import Rate, as_rate, in_time, rate_checks, time_part, wit
 from .noise.base import AbstractNoise
 from .noise.binomial import Binomial
 from .noise.poisson import Poisson
-from .values import check_values
+from .values import check_shares, check_values
 
 if TYPE_CHECKING:
     from ..data.table import Table
@@ -226,6 +226,9 @@ class Prevalence(AbstractObservation):
             )
         self._set_data(table, noise)
         self._set(reporting, background, groups, region)
+        whole_share = set(self.compartment) <= set(self.per or ()) and background is None
+        if whole_share and isinstance(reporting, int | float) and self.noise.trials is None:
+            check_shares(self.table, reporting, self.name)
 
 
 class Observed(AbstractObservation):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..errors import InputError
-from ..models.initial import ByLabel
+from ..models.amounts import ByLabel
 from ..modules import changed
 from ..parameters import resolve
 from .noise.agreement import check_agreement
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from ..data.table import Table
 
 WHOLE = 1e-6  # how far from a whole number a count may lie by rounding
+_FAR_BEYOND = 2
+_OFTEN = 0.1
 
 
 def check_values(table: "Table", noise: AbstractNoise, name: str) -> None:
@@ -47,6 +49,16 @@ def check_values(table: "Table", noise: AbstractNoise, name: str) -> None:
         typical = float(np.median(known[known > 0])) if np.any(known > 0) else 1.0
         numbers = noise.parameters() | noise.given()
         check_agreement(changed(noise, **{field: _one(each) for field, each in numbers.items()}), typical)
+
+
+def check_shares(table: "Table", reporting: float, name: str) -> None:
+    """Noise can take a share past its greatest value, but not often or far."""
+    beyond = table.lower > _FAR_BEYOND * reporting
+    if beyond.sum() > np.sum(~np.isnan(table.lower)) * _OFTEN:
+        raise InputError(
+            f"{name} has {table.cell(beyond)}, but with per= it is a share, and at most {reporting:g}. For "
+            "percentages give reporting=100, and for positives noise=Binomial(tested)"
+        )
 
 
 def _one(value: PyTree) -> np.ndarray:

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..models.amounts import ByLabel, Fraction
 from ..models.base import AbstractModel
-from ..models.initial import ByLabel, Fraction, Initial
+from ..models.initial import Initial
 from ..models.network import Network, network_of
 from ..models.reciprocal import Reciprocal
 from ..models.roles import susceptible_groups

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..arrays import as_float
-from ..models.initial import ByLabel
+from ..models.amounts import ByLabel
 from ..models.labels import order_of
 from ..parameters import AbstractParameter, has_parameters, resolve
 

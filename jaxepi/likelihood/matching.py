@@ -12,7 +12,7 @@ from ..errors import InputError, unknown
 from ..evidence.noise.base import AbstractNoise
 from ..evidence.observations import AbstractObservation, Counts, Observed, Prevalence
 from ..free.names import Place, places
-from ..models.initial import ByLabel
+from ..models.amounts import ByLabel
 from ..models.network import Network
 from ..modules import changed
 from ..parameters import resolve

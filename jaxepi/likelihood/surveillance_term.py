@@ -19,8 +19,9 @@ from ..evidence.reporting_delay import finer_times
 from ..evidence.surveillance import Surveillance
 from ..free.names import Place, places, start_places
 from ..free.space import substitute
+from ..models.amounts import ByLabel
 from ..models.base import AbstractModel
-from ..models.initial import ByLabel, Initial
+from ..models.initial import Initial
 from ..models.network import Network, network_of
 from ..models.prepared import Prepared
 from ..models.roles import susceptible_groups

@@ -20,9 +20,10 @@ import pandas as pd
 from ..analysis.equilibrium import Equilibrium, disease_free_state, equilibrium, steady_state_of
 from ..errors import InputError, JaxepiWarning
 from ..free.names import identity_of
+from ..models.amounts import ByAge, ByLabel
 from ..models.contacts import Contacts
 from ..models.domain import Box
-from ..models.initial import ByAge, ByLabel, Initial
+from ..models.initial import Initial
 from ..models.network import clock_of_model
 from ..models.reciprocal import Reciprocal
 from ..modules import stored_fields

@@ -20,6 +20,7 @@ from ..evidence.noise.negative_binomial import NegativeBinomial
 from ..evidence.noise.poisson import Poisson
 from ..evidence.observations import Counts, Observed, Prevalence
 from ..evidence.surveillance import Surveillance
+from ..models.amounts import ByAge, Fraction, OverSpace
 from ..models.contacts import Contacts, ScaledContacts, SummedContacts
 from ..models.delayed import DelayedSEIR
 from ..models.diffusive import DiffusiveSEIR
@@ -29,7 +30,7 @@ from ..models.flows.campaign import Pulse, Transfer
 from ..models.flows.given_rate import Birth, Death, Transition
 from ..models.flows.infection import Infection
 from ..models.flows.movement import Ageing, Move
-from ..models.initial import ByAge, Fraction, Initial, OverSpace
+from ..models.initial import Initial
 from ..models.reciprocal import Reciprocal
 from ..models.responses import Saturating
 from ..models.seir import SEIR

@@ -6,8 +6,6 @@ is read, and against the model and the data before the fit, so that no mistake s
 
 import math
 
-import numpy as np
-
 from ..errors import InputError, unknown
 from ..estimation.loop import Settings, failed_start
 from ..estimation.record import FitRecord
@@ -128,12 +126,9 @@ def check_against(problem: FitProblem, asked: Asked) -> None:
 
 
 def _check_box(unfitted: FitRecord, arguments: TomlTable) -> None:
-    bounds = unfitted.problem.space.bounds
-    boxed = np.isfinite(bounds.lower) & np.isfinite(bounds.upper)
-    if arguments["box"] and not boxed.any():
-        raise InputError("box = true draws between two bounds, and no Free has both; give lower and upper")
-    if arguments["box"] and boxed.all() and arguments["spread"] != with_defaults("multi_start", {})["spread"]:
-        raise InputError("with box = true every value is drawn between its bounds, so leave spread out")
+    from ..uncertainty.multi_start import starting_positions
+
+    starting_positions(unfitted, 2, arguments["spread"], arguments["box"], 0)
 
 
 def _check_names(unfitted: FitRecord, arguments: TomlTable) -> None:

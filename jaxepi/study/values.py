@@ -21,7 +21,7 @@ from ..data.measurements import Measurements, read_measurements
 from ..data.population import read_population
 from ..data.table import Table
 from ..errors import InputError, JaxepiError, unknown
-from ..models.initial import ByAge, OverSpace
+from ..models.amounts import ByAge, OverSpace
 from ..models.kinds import GivenValue
 from ..parameters import resolve
 from ..profiles.base import AbstractProfile
@@ -154,8 +154,6 @@ class Builder:
         arguments = self.arguments(_without_kind(node), place, kinds[kind], kind)
         if kind in MODELS or kind in PROFILES:
             _refuse_bare_tables(arguments, place)
-        if kind == "Gaussian" and isinstance(arguments["sd"], Table):
-            call(arguments["sd"].check_scale, kind, within(place, "sd"), arguments.get("log", False))
         built = call(kinds[kind], kind, place, **arguments)
         if kind in READERS and not isinstance(built, Table | Measurements):
             self._count(built.size, place)

@@ -140,7 +140,7 @@ def _warnings(
     return warnings
 
 
-def _starting_positions(
+def starting_positions(
     first: FitRecord, starts: int, spread: object, box: object, key: int | Array
 ) -> np.ndarray:
     """The first is where the fit itself ended."""
@@ -206,7 +206,7 @@ def multi_start(
     first: FitRecord, starts: int, spread: float, box: bool, key: int | Array, progress: bool | None
 ) -> Search:
     starts = whole(starts, "starts")
-    positions = _starting_positions(first, starts, spread, box, key)[int(first.converged) :]
+    positions = starting_positions(first, starts, spread, box, key)[int(first.converged) :]
     ends = _descend_from_each(first, positions, progress) if len(positions) else []
     own = _optimum_at(first, first.optimum.position, starts=1, fit=first)
     found = _distinct_optima(first, own, ends, seed_of(key))

@@ -197,6 +197,10 @@ FAULTS = {
     "has 0 at 10.*logarithm.*range.*without log": lambda: survey([0, 0.4], je.Gaussian(1, log=True)),
     "has 0.3 at 10.*whole number of positives.*Gaussian": lambda: survey([0.3, 0.4]),
     "is a share and no count.*Binomial.*Gaussian": lambda: survey([0.3, 0.4], None),
+    "at most 1.*reporting=100": lambda: survey([3.1, 12.5], je.Gaussian(1.0)),
+    "errors are in the values' own units": lambda: je.Gaussian(
+        je.Table([1], [1], [2], [2], log=False), log=True
+    ),
     "Binomial needs a share.*per=": lambda: survey([3, 4], per=None),
     "not below 0.*Gaussian": lambda: survey([-3, 4], None, per=None),
     'per: no compartment "Q"': lambda: survey([3, 4], per="Q"),

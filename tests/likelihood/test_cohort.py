@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import numpyro.distributions as dist
 import outbreaks
@@ -7,6 +9,7 @@ from outbreaks import PEOPLE, STEPS, frame, holds, quiet_fit, seir
 from scipy import integrate, interpolate, optimize, stats
 
 import jaxepi as je
+from jaxepi.likelihood.problem import checked_problem
 
 RNG = np.random.default_rng(3)
 TIMES, ENDS = 60 * RNG.weibull(1.7, 600), RNG.uniform(20, 150, 600)
@@ -164,3 +167,11 @@ MISTAKES = {
 def test_a_mistake_is_named(message):
     with pytest.raises(je.InputError, match=message):
         je.fit(seir(relapse=je.Free([0.1, 0.1])), je.Cohort(*MISTAKES[message]))
+
+
+def test_a_cohort_whose_people_move_between_unlike_groups_is_warned_of():
+    cohort = je.Cohort("relapse", [2.0, 3.0], group=["child", "adult"])
+    with pytest.warns(je.JaxepiWarning, match="Cohort takes each person to stay in their group"):
+        checked_problem(seir(relapse=je.Free([0.1, 0.2]), movement=0.1), [cohort], None, None)
+    with warnings.catch_warnings(action="error"):
+        checked_problem(seir(relapse=je.Free(0.1), movement=0.1), [cohort], None, None)

@@ -16,7 +16,7 @@ from scipy import special
 from ...arrays import NON_NEGATIVE, POSITIVE, Numbers
 from ...display import AbstractWritten
 from ...errors import InputError
-from ...models.initial import ByLabel, as_amount
+from ...models.amounts import ByLabel, as_amount
 from ...modules import changed
 from ..per_value import as_per_value, is_table
 from .integrals import Line, count_nodes

@@ -12,7 +12,7 @@ from scipy import special
 from ...arrays import POSITIVE, Rule
 from ...data.kinds import FrameLike
 from ...errors import InputError
-from ...models.initial import as_amount
+from ...models.amounts import as_amount
 from ...models.kinds import GivenPerGroup
 from ...parameters import has_parameters
 from ..per_value import as_per_value, is_table

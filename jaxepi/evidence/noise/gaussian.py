@@ -13,7 +13,7 @@ from scipy import special
 from ...arrays import Numbers, Rule, numbers_for
 from ...data.kinds import FrameLike
 from ...errors import InputError
-from ...models.initial import as_amount
+from ...models.amounts import as_amount
 from ...models.kinds import GivenPerGroup
 from ..per_value import as_per_value, is_table
 from .base import MEAN, AbstractNoise, Information, Support
@@ -46,11 +46,14 @@ class Gaussian(AbstractNoise):
         if not isinstance(log, bool | np.bool_):
             raise InputError(f"Gaussian.log must be True or False, got {log!r:.100}")
         given = as_per_value(sd, "Gaussian.sd", _SD)
+        if is_table(given):
+            given.check_scale(bool(log))
         self.sd = given if is_table(given) else as_amount(given, "Gaussian.sd", _SD)
         self.log = bool(log)
 
     @property
     def support(self) -> Support:
+        """Not public."""
         return "positive" if self.log else "real"
 
     @property

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from scipy import special
 
 from ...arrays import POSITIVE, gauss
-from ...models.initial import as_amount
+from ...models.amounts import as_amount
 from ...models.kinds import GivenPerGroup
 from .base import MEAN, AbstractNoise, Information
 from .poisson import Poisson
