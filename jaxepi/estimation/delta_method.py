@@ -149,7 +149,7 @@ class DeltaMethod:
         estimates = self.space.constrain(self.position)
         low, high = self.wald.intervals(self.position, level)
         room = bounds.upper - bounds.lower
-        cramped = self.wald.on_bound | (np.isfinite(room) & (high - low > room / 2))
+        cramped = self.wald.one_sided | (np.isfinite(room) & (high - low > room / 2))
         slopes = jacobian.reshape(value.size, -1) / relative(self.space, self.position)
         signs = np.sign(slopes) * (np.abs(slopes) > _NO_EFFECT * np.abs(slopes).max(1, keepdims=True))
         found = np.full((2, value.size), np.nan)

@@ -22,6 +22,7 @@ Objective = Callable[[np.ndarray], Evaluation]
 _LEAST_GAIN = 1e-3  # of log-likelihood, for which a step is taken
 _RESISTS = quantile(0.95) ** 2 / 2  # a rise that a likelihood-ratio test rejects
 _STEPS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # in the logarithm of a value
+_EDGE_WITHIN = 1e-3  # in the position
 _OF_GAP = 0.999  # the most of the way to a bound that a step goes
 # Curvatures in the logarithm of a value.
 ALONE_FLAT = (quantile(0.95) / OPEN) ** 2
@@ -36,6 +37,7 @@ _LONGEST_ESCAPE = 100  # in the position
 _MOST_DIRECTIONS = 8
 _ALONG = 1.0  # in the logarithm of the entry that moves most
 _LIMIT_WITHIN = 0.02  # in the position
+_WELL_INSIDE = 0.5  # an interval from a bound, in the position
 _HOPELESS = 0.05
 _HOLD = 1e4  # the weight of the penalty that keeps it there
 _REFIT = StoppingRule(gain=0.02, stalled_gain=0.1, progress=0.02, patience=8, max_iterations=30)
@@ -101,10 +103,20 @@ def better_position(objective: Objective, position: np.ndarray, space: Parameter
     flat = _curvatures(here, position, space) < _NO_SLOPE
     flat &= (np.abs(position - space.inner) < 2 * _STEPS[-1]) | ~np.any(here.information, 0)
     for entry in _felt(objective, position, space, np.flatnonzero(flat)):
-        trials = [*_ladder(space, position, entry, 1), *_ladder(space, position, entry, -1)]
-        values = [float(objective(trial).value) for trial in trials]
-        if min(values) < to_beat:
-            return trials[int(np.argmin(values))]
+        ladders = [_ladder(space, position, entry, side) for side in (1, -1)]
+        values = np.array([[objective(trial).value for trial in ladder] for ladder in ladders], float)
+        if values.min() < to_beat:
+            return [*ladders[0], *ladders[1]][int(values.argmin())]
+        # Better fits may begin at the edge of a plateau, such as that where R0 is below 1.
+        for ladder, worse in zip(ladders, values > here.value + _LEAST_GAIN, strict=True):
+            first = int(np.argmax(worse))
+            level, outside = [position, *ladder][first], ladder[first]
+            while worse.any() and np.abs(outside - level).max() > _EDGE_WITHIN:
+                middle = (level + outside) / 2
+                value = objective(middle).value
+                if value < to_beat:
+                    return middle
+                level, outside = (level, middle) if value > here.value + _LEAST_GAIN else (middle, outside)
     return None
 
 
@@ -146,9 +158,9 @@ def _limit(
 
 
 def real_limits(objective: Objective, position: np.ndarray, space: ParameterSpace) -> np.ndarray:
-    """For each entry that seems flat, alone or with others: positions below and above that the data reject.
+    """For each entry that seems flat, alone or with others, or is on a bound: where the data reject it.
 
-    Of shape (2, entry), and NaN where none was found or looked for.
+    Positions below and above, of shape (2, entry), and NaN where none was found or looked for.
     """
     here = objective(position)
     wald = Wald(here.hessian, here.gradient, space, position)
@@ -171,6 +183,18 @@ def real_limits(objective: Objective, position: np.ndarray, space: ParameterSpac
                 trials += [position + side * each * (np.arange(space.size) == entry) for each in back]
             found = _limit(functools.partial(rejected, entry=entry), position, trials)
             limits[row, entry] = np.nan if found is None else found[entry]
+    # From a bound the objective is taken to rise as a parabola at most, but an epidemic grows much faster.
+    ends = space.unconstrain(np.where(wald.at_bound < 0, *wald.intervals(position, 0.95)[::-1]))
+    for entry in np.flatnonzero(wald.on_bound)[:_MOST_DIRECTIONS]:
+        side = -wald.at_bound[entry]
+        reach = min(side * (ends - position)[entry], side * (space.inner - position)[entry] + 2 * _STEPS[-1])
+        trial = position + side * (reach - _WELL_INSIDE) * (np.arange(space.size) == entry)
+        found = (
+            _limit(functools.partial(rejected, entry=entry), position, [trial])
+            if reach > _WELL_INSIDE
+            else None
+        )
+        limits[int(side > 0), entry] = np.nan if found is None else found[entry]
     for direction in non_identifiable_directions(space, position, np.asarray(here.hessian))[
         :_MOST_DIRECTIONS
     ]:

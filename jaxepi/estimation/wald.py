@@ -4,6 +4,7 @@ An interval is the estimate plus and minus a multiple of its standard error, on 
 Pawitan (2001), "In all likelihood: statistical modelling and inference using likelihood".
 """
 
+import copy
 import numbers
 import statistics
 from collections.abc import Sequence
@@ -106,6 +107,25 @@ class Wald:
             )
             self._roots[key] = _root(self._matrix - doubted)
         return self._roots[key]
+
+    @property
+    def one_sided(self) -> np.ndarray:
+        """Whether each entry's interval runs from a bound, or from a limit that real steps found."""
+        return self.on_bound | ~np.isnan(self._one_sided).all(0)
+
+    def for_draws(self, level: float) -> "Wald":
+        """The same, with the `root` whose normal draws have the intervals of this level."""
+        other = copy.copy(self)
+        other.root = self._root_for(level)[0]
+        return other
+
+    def for_prediction(self, position: np.ndarray, level: float) -> dict[int, float]:
+        """For each estimated standard deviation, the position with which a normal band is Student's."""
+        values = self._bounds.constrain(position)
+        for each, degrees in self._scatters:
+            values[each.entry] *= each.kept(degrees, level) ** (-0.5 / each.power)
+        moved = self._bounds.just_inside(np.clip(values, self._bounds.lower, self._bounds.upper))
+        return {each.entry: moved[each.entry] for each, _ in self._scatters}
 
     @property
     def covariance(self) -> np.ndarray:

@@ -130,7 +130,8 @@ class Counts(AbstractObservation):
         interval: the length of a DataFrame's rows, if its index is uneven: "week", a number, or "next".
         name: for plots and parameter names; by default the flow's.
         cumulative: the table holds running totals at the times of its index: of all that was reported from
-            the start of the `Surveillance` on. Their errors are taken to be independent.
+            the start of the `Surveillance` on, each event with the `reporting` of its own time. Their
+            errors are taken to be independent.
         initial: the running total at that start, by default 0: a number, or one per series.
     """
 

@@ -64,8 +64,9 @@ def _rows(table: "Table") -> list[tuple[object, int]]:
 
 
 def beside(given: "Table", table: "Table", name: str) -> np.ndarray:
-    """The values of `given` in the shape of `table`, by time and label. A single series serves all columns.
+    """The values of `given` in the shape of `table`, by time and label.
 
+    A single series serves all columns, and a table without replicates serves all of those.
     One may be lacking, and is then NaN, only where `table` has no value either.
     """
     if given.start.dtype != table.start.dtype:
@@ -84,8 +85,9 @@ def beside(given: "Table", table: "Table", name: str) -> np.ndarray:
                 raise unknown("column", label, labels, name)
         columns = [labels.index(label) for label in table.groups]
     places = {row: index for index, row in enumerate(_rows(given))}
+    replicated = any(number for _, number in places)
     padded = np.vstack([given.lower[:, columns], np.full(width, np.nan)])
-    values = padded[[places.get(row, -1) for row in _rows(table)]]
+    values = padded[[places.get((time, number * replicated), -1) for time, number in _rows(table)]]
     if np.any(unmatched := np.isnan(values) & ~np.isnan(table.lower)):
         raise InputError(
             f"{name} has nothing for the observed {table.cell(unmatched)}; give it, or make that NaN"

@@ -28,12 +28,12 @@ def lags_into_past(times: Float[Array, " time"]) -> Float[Array, " lag"]:
     return (times[1] - times[0]) * _PAST[::-1]
 
 
-def finer_times(times: np.ndarray) -> np.ndarray:
+def finer_times(times: np.ndarray, most_pieces: int = _MOST_PIECES) -> np.ndarray:
     """`times` with more between them, since a delay needs to know when in an interval events happen."""
     spans = np.diff(times)
     usual = np.median(spans)
     whole = np.ptp(times)
-    usual_pieces = np.clip(np.ceil(_FINER_TIMES * usual / whole), _FEWEST_PIECES, _MOST_PIECES)
+    usual_pieces = np.clip(np.ceil(_FINER_TIMES * usual / whole), _FEWEST_PIECES, most_pieces)
     # The second bounds the number of pieces where a long gap lies between short intervals.
     step = max(usual / usual_pieces, whole / (_MOST_PIECES * len(times) + _FINER_TIMES))
     pieces = np.ceil(spans / step - _PIECE_SLACK).clip(1).astype(int)
@@ -63,7 +63,7 @@ def reported(
     events: Float[Array, "interval ... column"],
     times: Float[Array, " time"],
     start: Numbers,
-    end: Float[np.ndarray, " row"],
+    end: Numbers,
     delay: Array | AbstractProfile,
     past: int = 0,
 ) -> Float[Array, "row ... column"]:

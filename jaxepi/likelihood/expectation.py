@@ -39,6 +39,11 @@ class AbstractExpectation(eqx.Module):
     def mean(self, solved: Solved) -> Float[Array, "row series"]:
         """For an expectation without parameters."""
 
+    @property
+    def needs_timing(self) -> bool:
+        """Whether it matters when, between the times of the table, the events happen."""
+        return False
+
 
 class AbstractSum(AbstractExpectation):
     """A share of some events or people, summed over groups, on top of a background."""
@@ -92,18 +97,18 @@ class OfPeople(AbstractSum):
 
 
 class OfEvents(AbstractSum):
-    """With `cumulative`, the first row begins with the solve, and each row adds to those before."""
+    """With `cumulative`, the rows are times, and each interval of the solve has its own reporting."""
 
     end: Float[np.ndarray, " row"]
     cumulative: bool = eqx.field(static=True)
 
-    def _averaged(self, name: str, start: Numbers) -> Array:
+    def _averaged(self, name: str, start: Numbers, end: Numbers) -> Array:
         value = self.settings[name]
         if not isinstance(value, AbstractProfile):
             return value.reshape(1, -1)
         axes = [1] * len(value.group_shape())
-        totals = value.integrate_between(*(jnp.reshape(each, (-1, *axes)) for each in (start, self.end)))
-        return divide(totals.reshape(len(start), -1), (self.end - start)[:, None])
+        totals = value.integrate_between(*(jnp.reshape(each, (-1, *axes)) for each in (start, end)))
+        return divide(totals.reshape(len(start), -1), (end - start)[:, None])
 
     def _with_past(self, parts: list[Array], solved: Solved) -> tuple[list[Array], Array, int]:
         """Each source's events and the times, led by the start's past; and how many intervals that adds."""
@@ -121,21 +126,28 @@ class OfEvents(AbstractSum):
 
     def mean(self, solved: Solved) -> Array:
         parts = [solved.solution.events[name] for name in self.sources]
-        start = jnp.append(solved.times[0], self.start[1:]) if self.cumulative else self.start
+        start, end = (solved.times[:-1], solved.times[1:]) if self.cumulative else (self.start, self.end)
         if "delay" in self.settings:
             parts, times, past = self._with_past(parts, solved)
             values = reported(
-                self._total(parts, solved.space), times, start, self.end, self.settings["delay"], past
+                self._total(parts, solved.space), times, start, end, self.settings["delay"], past
             )
         elif self.cumulative:
-            index = jnp.append(jnp.zeros(solved.lead, int), self.index)
-            values = sum_by(self._total(parts, solved.space), index, len(start))
+            values = self._total(parts, solved.space)
         else:
             values = sum_by(self._total(parts, solved.space)[solved.lead :], self.index, len(start))
-        mean = self._seen(values, self._averaged("reporting", start), solved.space)
+        mean = self._seen(values, self._averaged("reporting", start, end), solved.space)
         if "background" in self.settings:
-            mean = mean + (self.end - start)[:, None] * self._averaged("background", start)
-        return jnp.cumsum(mean, 0) + self.settings.get("initial", 0) if self.cumulative else mean
+            mean = mean + (end - start)[:, None] * self._averaged("background", start, end)
+        if not self.cumulative:
+            return mean
+        totals = jnp.cumsum(jnp.pad(mean, [(1, 0), (0, 0)]), 0)
+        return totals[solved.lead :][self.index] + self.settings.get("initial", 0)
+
+    @property
+    def needs_timing(self) -> bool:
+        varying = self.cumulative and isinstance(self.settings["reporting"], AbstractProfile)
+        return varying or "delay" in self.settings
 
 
 class OfFunction(AbstractExpectation):

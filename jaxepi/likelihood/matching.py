@@ -214,9 +214,8 @@ def _sum(observation: AbstractObservation, network: Network, rows: _Rows, path: 
     regions = _regions(observation, labels, network)
     shared = settings, _sources(observation), pooled, by_group, members[columns], regions
     if isinstance(observation, Counts):
-        if observation.cumulative:
-            rows = rows._replace(start=np.append(rows.times[0], rows.end[:-1]))
-        expectation = OfEvents(*shared, rows.start, rows.places(True), rows.end, observation.cumulative)
+        index = rows.places(observation.in_intervals)
+        expectation = OfEvents(*shared, rows.start, index, rows.end, observation.cumulative)
     else:
         expectation = OfPeople(
             *shared, rows.start, rows.places(False), getattr(observation, "per", None) or ()
@@ -296,7 +295,7 @@ def _axis(
         raise InputError(
             f"{name} has shape {shape}, but must be one value or one for each series of {list(series)}{also}"
             + (
-                "; for one with each value, give a Series with the table's index"
+                "; for one with each value, give a Series with the table's index, and no Free in it"
                 if name in ("sd", "tested")
                 else ""
             )

@@ -5,13 +5,14 @@ numerical choices, so `problem.likelihood(discretisation)` gives equal likelihoo
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
+from ..calls import warn
 from ..data.kinds import DateLike, TimeUnit
 from ..errors import InputError
 from ..evidence.cohort import Cohort
@@ -20,7 +21,7 @@ from ..evidence.surveillance import Surveillance
 from ..free.axes import field_axes
 from ..free.names import Place, model_places, places
 from ..free.overrides import as_override, overridden, part_of, refuse_unread
-from ..free.space import collect, entries_of
+from ..free.space import ParameterSpace, collect, entries_of
 from ..models.base import AbstractModel
 from ..models.labels import check_order
 from ..models.network import Network, network_of
@@ -307,7 +308,24 @@ def checked_problem(
     for each in evidence:
         if each.overrides:
             refuse_unread(model, each.overrides)
+    for index in problem.outbreaks:
+        own = problem.evidence_template[index]
+        warn_if_shared(problem.template, own, own.overrides, problem.space)
     return problem
+
+
+def warn_if_shared(
+    model: AbstractModel, evidence: Surveillance, paths: Iterable[str], space: ParameterSpace
+) -> None:
+    """If overrides of a model's template leave the same parameter as it was in the evidence."""
+    kept = entries_of((evidence.start, evidence.observations))
+    for path in paths:
+        shared = np.intersect1d(entries_of(part_of(model, path, space.name_of)), kept)
+        if shared.size:
+            warn(
+                f'overrides["{path}"] changes the model alone, but {space.names[shared[0]]} also stands in the '
+                "start or an observation, where it stays as it was"
+            )
 
 
 def _unique(stem: str, taken: list[str]) -> str:

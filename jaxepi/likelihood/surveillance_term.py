@@ -27,6 +27,7 @@ from ..models.prepared import Prepared
 from ..models.roles import susceptible_groups
 from ..models.start import AbstractStart
 from ..parameters import Free, has_parameters, resolve
+from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, on_clock
 from ..solver.grid import Grid
 from ..solver.plan import Plan, cuts_in_time, make_grids, make_plan, with_breaks_apart
@@ -44,6 +45,7 @@ from .term import AbstractTerm, Outcome
 
 _SAME_TIME = 1e-9  # as a share of the whole span: times this close differ only by rounding
 _AFTER_ONE_TIME = 1e-3  # relative: a solve needs an end, also where only its first time is read
+_PIECES_OF_TOTALS = 400  # at most, between two running totals whose reporting varies
 
 Predictions = tuple[Prediction, ...]
 
@@ -92,9 +94,9 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         times = jnp.asarray(self.times)
         if self.free_start_time is None:
             return plan, times, 0
-        if not any("delay" in term.expectation.settings for term in self.observations):
+        if not any(term.expectation.needs_timing for term in self.observations):
             return plan, jnp.append(self.free_start_time, times), 1
-        # A delay needs to know when, before the data begin, the events happened.
+        # They need to know when, before the data begin, the events happened.
         lead = plan.lead
         schedule = lead_in(plan.schedule, self.free_start_time, lead)
         outputs = jnp.concatenate([jnp.arange(lead), schedule.outputs[1:]])
@@ -236,7 +238,16 @@ def _solve_times(evidence: Surveillance, clock: Clock) -> tuple[PyTree, np.ndarr
                 "an earlier start_time, or start from AtEquilibrium()"
             )
         times = np.append(times, times[0] + _AFTER_ONE_TIME * max(abs(times[0]), 1))
-    if any(getattr(each, "delay", None) is not None for each in evidence.observations):
+    totals = [each for each in evidence.observations if getattr(each, "cumulative", False)]
+    shares = [on_clock(resolve(each.reporting), clock) for each in totals]
+    if varying := [each for each in shares if isinstance(each, AbstractProfile)]:
+        breaks = np.concatenate(
+            [np.empty(0), *(np.ravel(own) for each in varying for own in each.break_points())]
+        )
+        apart = np.abs(breaks[:, None] - times).min(1) > _SAME_TIME * np.ptp(times)
+        times = np.union1d(times, breaks[apart & (times[0] < breaks) & (breaks < times[-1])])
+        times = finer_times(times, _PIECES_OF_TOTALS)
+    elif any(getattr(each, "delay", None) is not None for each in evidence.observations):
         times = finer_times(times)
     return first if free else None, times
 

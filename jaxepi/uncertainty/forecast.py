@@ -1,5 +1,6 @@
 """Forecasts and what-if runs: the fitted observations, solved again for draws of the parameters."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -128,7 +129,9 @@ def _ends(members: np.ndarray, level: float) -> np.ndarray:
     return np.quantile(sound, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
 
-def _normal_positions(fit: FitRecord, draws: int, seed: list[int]) -> Positions:
+def _normal_positions(fit: FitRecord, draws: int, seed: list[int], level: float) -> Positions:
+    fit = copy.copy(fit)
+    fit.wald = fit.wald.for_draws(level)
     problem = fit.problem
     space = problem.space
     tree = problem.model, problem.evidence
@@ -233,7 +236,9 @@ def forecast(
             f"this forecast has {size:,} numbers, and the limit is {MAX_NUMBERS:,}; use fewer draws"
         )
     if source is None:
-        positions = randomise_then_optimise(fit, _normal_positions(fit, draws, seed))
+        positions = randomise_then_optimise(fit, _normal_positions(fit, draws, seed, level))
+        for entry, position in fit.wald.for_prediction(fit.optimum.position, level).items():
+            positions[:, entry] = position
     else:
         positions = _table_positions(fit, source, draws, seed)
     predictions = predictions_at(likelihood, np.vstack([fit.optimum.position, positions]), problem.outbreaks)

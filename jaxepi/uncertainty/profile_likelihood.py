@@ -370,7 +370,7 @@ def profile_likelihood(
     progress: bool | None,
 ) -> ProfileLikelihood:
     cut = quantile(level)
-    if not fit.converged:
+    if not (fit.converged or (fit.status, fit.optimum.status) == ("no cases", "converged")):
         raise InputError(f"a profile likelihood needs a fit that has converged. {fit.advice}")
     quantities = _quantities(fit, of, limits, within)
     curves = []

@@ -17,7 +17,7 @@ from ..evidence.surveillance import Surveillance
 from ..free.overrides import NameOf, as_overrides, overridden, part_of, refuse_unread
 from ..free.space import substitute
 from ..likelihood.objective import Likelihood
-from ..likelihood.problem import FitProblem
+from ..likelihood.problem import FitProblem, warn_if_shared
 from ..likelihood.resolution import starting_discretisation
 from ..likelihood.surveillance_term import make_surveillance_term
 from ..models.base import AbstractModel
@@ -169,6 +169,7 @@ def scenario(
         if until is not None:
             evidence = _with_longer_tables(evidence, until, fitted.clock)
         model = _what_if(fitted.terms[index].model, forcing, changes, fitted.clock, fitted.space.name_of)
+        warn_if_shared(fitted.terms[index].model, evidence, changes, fitted.space)
         check_meaning(network_of(substitute(model, fit.values)), importing="importation" in changes)
         _add_outbreak(problem, fitted.titles[index], evidence, model)
     if until is not None and _rows(problem) == _rows(fitted):

@@ -10,6 +10,9 @@ from own_noises import StudentT
 from scipy import optimize, stats
 
 import jaxepi as je
+from jaxepi.compiling import quick_jit
+from jaxepi.likelihood.objective import Likelihood
+from jaxepi.likelihood.problem import FitProblem, checked_problem
 
 pytestmark = pytest.mark.filterwarnings("error::jaxepi.JaxepiWarning")
 STEPS = je.Resolution(steps=2)
@@ -131,6 +134,12 @@ def test_an_estimated_standard_deviation_gives_students_intervals(level, tmp_pat
             stats.t.interval(level, 4, known.intercept, known.intercept_stderr),
         ]
     )
+    spread = np.sqrt(np.sum((values - known.slope * times - known.intercept) ** 2) / 4)
+    error = spread * np.sqrt(1 + 1 / 6 + (9 - times.mean()) ** 2 / (6 * times.var()))
+    band = result.forecast(level=level)["line"].isel(time=-1, group=0)
+    assert float(band["upper"] - band["lower"]) == pytest.approx(
+        np.ptp(stats.t.interval(level, 4, 0, error)), 0.06
+    )
     squares = np.sum((values - known.slope * times - known.intercept) ** 2)
     np.testing.assert_allclose(table[["lower", "upper"]][:2], ends, atol=0.02)
     np.testing.assert_allclose(
@@ -172,6 +181,43 @@ def test_a_function_of_the_state_has_parameters_of_its_own(tmp_path):
     slope, offset = np.polyfit(times, values - times * np.log(times), 1)
     estimates = je.load(result.save(tmp_path / "fit.jaxepi"), Arriving, signal).summary()["estimate"]
     assert estimates.to_dict() == pytest.approx({"rate": np.exp(slope), "level": offset}, abs=3e-3)
+
+
+@pytest.mark.parametrize("first", [0.0, je.Free(0.0, -np.inf)], ids=["fixed", "free"])
+def test_a_running_total_counts_each_event_with_the_reporting_of_its_time(first):
+    share = je.Piecewise([4.2], [0.1, 0.5])
+    seen = je.Counts("infection", pd.Series(np.nan, [10.0, 20]), share, je.Gaussian(1e-6), cumulative=True)
+    problem = FitProblem(Catalytic(0.3), [je.Surveillance(je.Initial(S=1e3), seen, start_time=first)])
+    likelihood = problem.likelihood(problem.first_discretisation([je.Resolution(steps=2)]))
+    found = quick_jit(Likelihood.predict)(likelihood, problem.space.initial)[0][0].linked[:, 0]
+    left = 1e3 * np.exp(-0.3 * np.array([4.2, 10, 20]))
+    np.testing.assert_allclose(found, 0.1 * (1e3 - left[0]) + 0.5 * (left[0] - left[1:]), 1e-3)
+
+
+class Endemic(je.AbstractModel):
+    r0: float
+
+    def flows(self):
+        return {
+            "infection": je.Infection("S", "I", "I", self.r0, frequency_dependent=True),
+            "recovery": je.Transition("I", "S", 1.0),
+        }
+
+
+@pytest.mark.slow
+def test_a_fit_comes_back_from_the_plateau_on_which_the_infection_dies_out():
+    seen = je.Prevalence("I", pd.Series([20], [0]), 0.9, je.Binomial(200), per=("S", "I"), background=0.02)
+    result = je.fit(Endemic(je.Free(0.73)), je.Surveillance(je.AtEquilibrium(1e4), seen), resolution=STEPS)
+    assert result.model.r0 == pytest.approx(1 / (1 - 0.08 / 0.9), 1e-3)
+
+
+def test_an_override_that_leaves_a_shared_parameter_in_an_observation_warns():
+    rate = je.Free(1.0)
+    seen = je.Observed(line, pd.Series([1.0, 2], DAYS), je.Gaussian(1.0), parameters=[rate, 0.0])
+    with pytest.warns(je.JaxepiWarning, match="changes the model alone"):
+        checked_problem(
+            Arriving(rate), [je.Surveillance(je.Initial(), seen, overrides={"rate": 2.0})], None, None
+        )
 
 
 DAYS = [10, 20]

@@ -87,6 +87,22 @@ def test_a_free_starts_on_its_bound_and_leaves_it_or_stays():
     )
 
 
+def growing(time, state, rate):
+    return 1e-3 * jnp.expm1(rate * time)
+
+
+def test_the_limit_from_a_bound_is_that_of_the_likelihood_where_that_outgrows_a_parabola():
+    result = regression(growing, np.full(12, -0.01), je.Free(0.1))
+
+    def rise(rate):
+        return np.sum((1e-3 * np.expm1(rate * TIMES) + 0.01) ** 2 - 0.01**2) / 0.02
+
+    assert verdicts(result) == {"rate": "at bound"}
+    assert result.summary()["upper"]["rate"] == pytest.approx(
+        optimize.brentq(lambda x: rise(x) - 1.92, 0, 2), 0.03
+    )
+
+
 class SIR(je.AbstractModel):
     r0: float
     recovery: float
