@@ -37,8 +37,8 @@ _LONGEST_ESCAPE = 100  # in the position
 _MOST_DIRECTIONS = 8
 _ALONG = 1.0  # in the logarithm of the entry that moves most
 _LIMIT_WITHIN = 0.02  # in the position
-_WELL_INSIDE = 0.5  # an interval from a bound, in the position
-_HOPELESS = 0.05
+_FAR_TOO_WIDE = 20  # a further rise that leaves no doubt
+_HOPELESS = 0.05  # the share of what is left, that the second half of an unfinished fit may have taken off
 _HOLD = 1e4  # the weight of the penalty that keeps it there
 _REFIT = StoppingRule(gain=0.02, stalled_gain=0.1, progress=0.02, patience=8, max_iterations=30)
 
@@ -138,8 +138,7 @@ def _rejected(
 
     found = minimise(held, trial, space.bounds, _REFIT)
     excess = float(found.value) - floor - _RESISTS
-    # An unfinished fit will do if its second half took off little of what is left.
-    hopeless = min(values[: len(values) // 2 + 1]) - float(found.value) < _HOPELESS * excess
+    hopeless = min(values[: len(values) // 2 + 1]) - float(found.value) < _HOPELESS * (excess - _FAR_TOO_WIDE)
     return bool(0 < excess < np.inf and (found.converged or hopeless))
 
 
@@ -185,19 +184,18 @@ def real_limits(objective: Objective, position: np.ndarray, space: ParameterSpac
             limits[row, entry] = np.nan if found is None else found[entry]
     # From a bound the objective is taken to rise as a parabola at most, but an epidemic grows much faster.
     ends = space.unconstrain(np.where(wald.at_bound < 0, *wald.intervals(position, 0.95)[::-1]))
-    for entry in np.flatnonzero(wald.on_bound)[:_MOST_DIRECTIONS]:
+    directions = non_identifiable_directions(space, position, np.asarray(here.hessian))
+    on_a_ridge = np.isin(np.arange(space.size), [entry for each in directions for entry in each.entries])
+    for entry in np.flatnonzero(wald.on_bound & ~on_a_ridge)[:_MOST_DIRECTIONS]:
         side = -wald.at_bound[entry]
         reach = min(side * (ends - position)[entry], side * (space.inner - position)[entry] + 2 * _STEPS[-1])
-        trial = position + side * (reach - _WELL_INSIDE) * (np.arange(space.size) == entry)
-        found = (
-            _limit(functools.partial(rejected, entry=entry), position, [trial])
-            if reach > _WELL_INSIDE
-            else None
-        )
-        limits[int(side > 0), entry] = np.nan if found is None else found[entry]
-    for direction in non_identifiable_directions(space, position, np.asarray(here.hessian))[
-        :_MOST_DIRECTIONS
-    ]:
+        inward = side * (np.arange(space.size) == entry)
+        trial = position + reach * inward
+        if reach > 0 and _rejected(objective, float(here.value) + _FAR_TOO_WIDE, space, trial, entry):
+            inside = position + max(reach - 2 * _STEPS[-1], 0) * inward
+            found = _limit(functools.partial(rejected, entry=entry), inside, [trial])
+            limits[int(side > 0), entry] = np.nan if found is None else found[entry]
+    for direction in directions[:_MOST_DIRECTIONS]:
         steps = np.zeros(space.size)
         steps[direction.entries] = _ALONG * direction.powers / np.abs(direction.powers).max()
         ends = np.array([_stepped(space, position, side * steps) for side in (-1, 1)])

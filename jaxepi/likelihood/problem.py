@@ -323,8 +323,8 @@ def warn_if_shared(
         shared = np.intersect1d(entries_of(part_of(model, path, space.name_of)), kept)
         if shared.size:
             warn(
-                f'overrides["{path}"] changes the model alone, but {space.names[shared[0]]} also stands in the '
-                "start or an observation, where it stays as it was"
+                f'overrides["{path}"] changes the model alone, but {space.names[shared[0]]} also stands in '
+                "the start or an observation, where it stays as it was"
             )
 
 

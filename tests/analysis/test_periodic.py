@@ -85,6 +85,7 @@ def test_pulses_of_vaccine_hold_the_susceptible_people_in_a_cycle():
     assert je.r0(Given(flows), period=period) == pytest.approx(0.5 * mean / 0.22, rel=2e-5)
 
 
+@pytest.mark.slow
 def test_vectors_follow_their_seasonal_births():
     flows = {
         "infection": je.Infection("S", "I", "Iv", 0.1, per=("S", "I")),

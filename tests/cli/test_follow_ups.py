@@ -40,7 +40,7 @@ def text_of(path):
         ({"multi_start": {"starts": 0}}, "multi_start: starts must be a whole number of at least 1"),
         ({"multi_start": {"spread": 1}}, "multi_start: spread is a factor above 1"),
         ({"multi_start": {"key": -1}}, "multi_start: key must be"),
-        ({"multi_start": {"box": True}}, "multi_start: box = true draws between two bounds"),
+        ({"multi_start": {"box": True}}, "multi_start: box=True draws between two bounds"),
         ({"multi_start": True}, "multi_start: must be a table"),
         ({"profile_likelihood": {"of": "importaton"}}, 'of: no parameter "importaton" (did you mean'),
         ({"profile_likelihood": {"of": [1]}}, "profile_likelihood: of must be the name"),
@@ -189,7 +189,7 @@ def test_the_command_leads_with_the_reproduction_number_over_time(tmp_path, caps
 
 
 def test_a_run_that_is_stopped_after_the_fit_does_not_fit_again(tmp_path, capsys, monkeypatch):
-    def interrupt(self, starts=16, *, spread=4.0):
+    def interrupt(self, starts=16, *, spread=4.0, box=False):
         raise KeyboardInterrupt
 
     path = write(tmp_path, two_peaks(multi_start={}))

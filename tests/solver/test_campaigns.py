@@ -122,6 +122,7 @@ def protected(times, at=(2.5, 8.0)):
     return sum(people * wait.sf(times - t) * (times > t) for people, t in zip((500, 250), at, strict=True))
 
 
+@pytest.mark.slow
 def test_those_whom_a_pulse_brings_start_at_age_zero_also_in_a_continued_run():
     first = je.simulate(waning(), je.Initial(S=1000), DAYS[:9])
     second = je.simulate(waning(), first, DAYS[8:])

@@ -38,6 +38,7 @@ def assert_derivatives(build, values, times=TIMES, resolution=COARSE):
     np.testing.assert_allclose(jax.jit(jax.grad(fn))(zero), central, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_transmission_gamma_hump_forcing_and_initial_values():
     def build(p):
         forcing = je.Piecewise(p["breaks"], p["levels"])
@@ -136,6 +137,7 @@ def final_size(shape, scale=1.0):
     return je.simulate(je.SEIR(scale * BETA, je.Gamma(5, shape), 0.25), START, TIMES)["R"][-1].sum()
 
 
+@pytest.mark.slow
 def test_the_hessian_in_a_gamma_shape_works_with_default_arguments():
     value = jax.jit(final_size)
     central = (value(2.51) - 2 * value(2.5) + value(2.49)) / 1e-4
@@ -162,6 +164,7 @@ def test_new_values_do_not_recompile():
     assert second[1] == pytest.approx(float(second[0]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_is_left_out_of_a_program_only_if_it_is_a_constant():
     def run(mortality, scale=1.0):
         model = je.SEIR(scale * BETA, je.Gamma(5, 3), 0.25, mortality=mortality)

@@ -114,6 +114,7 @@ def test_a_point_mass_follows_a_singular_hazard(shape):
     np.testing.assert_allclose(run["E"][:, 0], 100 * gamma(shape, scale=5 / shape).sf(TIMES), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_is_a_warning():
     hidden_jump = je.Function(lambda t: jnp.where(t < 17.3, 1.0, 0.2))
     with pytest.warns(je.JaxepiWarning, match="tolerance 1e-10 was not met.*breaks"):

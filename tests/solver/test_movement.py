@@ -35,6 +35,7 @@ def test_groups_that_differ_follow_the_chain_of_stages():
     np.testing.assert_allclose(np.diff(alive), net, atol=1e-13 * alive[0])
 
 
+@pytest.mark.slow
 def test_the_thresholds_are_those_of_the_chain_of_stages():
     assert je.r0(CHAIN.model()) == pytest.approx(CHAIN.r0(), rel=1e-6)
     assert je.growth_rate(CHAIN.model()) == pytest.approx(CHAIN.growth_rate(), rel=1e-6)

@@ -40,6 +40,7 @@ def read(folder, text=STUDY):
     return je.read_study(folder / "study.toml")
 
 
+@pytest.mark.slow
 def test_its_parameters_are_fields_that_every_use_follows(tmp_path):
     study = read(tmp_path)
     assert "infection_transmission" in repr(study.model)
