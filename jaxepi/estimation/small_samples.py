@@ -27,22 +27,22 @@ class Scatter(NamedTuple):
 
     entry: int
     power: float  # of its value, to which the standard deviation is proportional
-    count: float  # of the values; a prior adds its worth in them
+    values: float  # how many; a prior adds its worth in them
     information: np.ndarray  # theirs, about the other entries
 
     def degrees(self, covariance: np.ndarray) -> float:
-        return max(self.count - float(np.sum(covariance * self.information)), _FEWEST_DEGREES)
+        return max(self.values - float(np.sum(covariance * self.information)), _FEWEST_DEGREES)
 
     def kept(self, degrees: float, level: float) -> float:
         """The share of `information` with which a normal interval is Student's."""
         share = (1 + level) / 2
-        return degrees / self.count * float(special.ndtri(share) / special.stdtrit(degrees, share)) ** 2
+        return degrees / self.values * float(special.ndtri(share) / special.stdtrit(degrees, share)) ** 2
 
     def factors(self, degrees: float, level: float) -> np.ndarray:
         """The ends of the entry's own chi-squared interval, over its estimate."""
         squares = special.chdtri(degrees, np.array([1 - level, 1 + level]) / 2)
         with np.errstate(divide="ignore", over="ignore"):
-            return np.sort((self.count / squares) ** (0.5 / self.power))
+            return np.sort((self.values / squares) ** (0.5 / self.power))
 
 
 def _marginal(hessian: np.ndarray, own: np.ndarray) -> float:

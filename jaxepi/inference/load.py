@@ -148,7 +148,10 @@ def _optimum(content: dict[str, Any], order: np.ndarray, decode: Decoder) -> Opt
         real_limits=saved.get("real_limits", np.full((2, len(order)), np.nan))[:, order],
         scatters=tuple(
             Scatter(
-                order.tolist().index(each["entry"]), each["power"], each["count"], each["information"][square]
+                order.tolist().index(each["entry"]),
+                each["power"],
+                each["values"],
+                each["information"][square],
             )
             for each in saved.get("scatters", [])
         ),
