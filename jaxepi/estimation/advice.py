@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Numbers
+from ..arrays import Numbers, is_zero
 from ..evidence.noise.links import FLOOR
 from ..evidence.observations import AbstractObservation, Counts, Observed
 from ..evidence.values import WHOLE
 from ..likelihood.observation_term import ObservationTerm
 from ..likelihood.problem import FitProblem
 from ..likelihood.small_means import NO_CASES
+from ..models.base import AbstractModel
 from ..text import listed
 from .loop import Optimum
 
@@ -76,15 +77,15 @@ def status_of(problem: FitProblem, optimum: Optimum) -> tuple[str, str]:
     return optimum.status, advice[optimum.status]
 
 
-def _cure_for_no_cases(observation: AbstractObservation) -> str:
+def _cure_for_no_cases(observation: AbstractObservation, model: AbstractModel) -> str:
     if isinstance(observation, Counts) and observation.cumulative and observation.initial is None:
         return "Give the total at the start with initial=, or start earlier."
-    if observation.background is None and not isinstance(observation, Observed):
-        return "Allow for them with background=, importation= or an earlier start."
-    return "Allow for them with importation= or an earlier start."
+    cures = ["background="] * (observation.background is None and not isinstance(observation, Observed))
+    cures += ["importation="] * is_zero(model.importation)
+    return f"Allow for them with {', '.join(cures)}{' or ' * bool(cures)}an earlier start."
 
 
-def _of_counts(each: _Fitted) -> Iterator[str]:
+def _of_counts(each: _Fitted, model: AbstractModel) -> Iterator[str]:
     title, labels, observation, term, linked, mean = each
     is_share = observation.noise.trials is not None
     blank = term.seen if is_share else term.upper  # no positives in a survey is a finding
@@ -96,7 +97,7 @@ def _of_counts(each: _Fitted) -> Iterator[str]:
     if np.any(lost := (mean < NO_CASES) & (term.lower > 0)):
         yield (
             f"The model gives no cases for {lost.sum():,} of the counts of {title} that are above zero, "
-            f"which distorts the fit. {_cure_for_no_cases(observation)}"
+            f"which distorts the fit. {_cure_for_no_cases(observation, model)}"
         )
     if is_share and np.any(above := term.seen & (linked > _ABOVE_ONE)):
         yield (
@@ -112,7 +113,7 @@ def _of_counts(each: _Fitted) -> Iterator[str]:
         )
 
 
-def _of_measurements(each: _Fitted) -> Iterator[str]:
+def _of_measurements(each: _Fitted, model: AbstractModel) -> Iterator[str]:
     title, labels, observation, term, _, mean = each
     if empty := [label for label, column in zip(labels, term.seen.T, strict=True) if not column.any()]:
         yield f"Every value of {title} is missing for {listed(empty)}."
@@ -121,7 +122,7 @@ def _of_measurements(each: _Fitted) -> Iterator[str]:
         if lost.any():
             yield (
                 f"The model gives next to nothing for {lost.sum():,} of the values of {title}, which on the "
-                f"scale of logarithms distorts the fit. {_cure_for_no_cases(observation)}"
+                f"scale of logarithms distorts the fit. {_cure_for_no_cases(observation, model)}"
             )
 
 
@@ -132,5 +133,5 @@ def data_warnings(problem: FitProblem, optimum: Optimum) -> list[str]:
     return [
         warning
         for each in _fitted(problem, optimum)
-        for warning in (_of_counts if each.term.noise.of_counts else _of_measurements)(each)
+        for warning in (_of_counts if each.term.noise.of_counts else _of_measurements)(each, problem.model)
     ]

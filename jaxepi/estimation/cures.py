@@ -1,5 +1,6 @@
 """What to try against a flaw in the residuals. Nothing is suggested that the problem already has."""
 
+import jax
 import numpy as np
 
 from ..evidence.noise.binomial import Binomial
@@ -8,10 +9,8 @@ from ..evidence.noise.poisson import Poisson
 from ..evidence.observations import AbstractObservation, Counts, Observed, Prevalence
 from ..free.space import entries_of
 from ..likelihood.problem import FitProblem, MatchedObservation
-from ..models.network import network_of
 from ..parameters import has_parameters
-from ..profiles.base import AbstractProfile
-from ..profiles.rates import without_time
+from ..profiles.rates import OverTime
 from ..text import listed
 
 
@@ -29,6 +28,13 @@ def _looks_like_totals(observation: AbstractObservation) -> bool:
     return all(np.all(np.diff(column) >= 0) for column in columns)
 
 
+def _has_constant_transmission(problem: FitProblem, index: int) -> bool:
+    space = problem.space
+    network = problem.surveillance_term(index).prepared(space.constrain(space.initial)).network
+    nodes = jax.tree.leaves((network.infections(), network.forcing), lambda node: isinstance(node, OverTime))
+    return bool(network.infections()) and not any(isinstance(node, OverTime) for node in nodes)
+
+
 def cure_for_misfit(problem: FitProblem, observed: MatchedObservation | None) -> str:
     """`observed` is `None` for a cohort."""
     if observed is None:
@@ -43,9 +49,7 @@ def cure_for_misfit(problem: FitProblem, observed: MatchedObservation | None) ->
         )
     if entries_of(model.forcing).size:
         options.append("give the forcing more freedom")
-    elif network_of(problem.model).infections() and not isinstance(
-        without_time(model.forcing), AbstractProfile
-    ):
+    elif _has_constant_transmission(problem, observed.evidence_index):
         options.append('let transmission vary in time, with forcing=Spline(..., ends="free")')
     else:
         options.append("look for a rate that changes in a way that the model lacks")

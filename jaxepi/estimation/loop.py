@@ -119,7 +119,7 @@ class Optimum(NamedTuple):
     reason: str  # why the start could not be solved
     iterations: int
     error: float
-    real_limits: np.ndarray  # of the entries that seem flat, as `real_steps.real_limits` gives them
+    real_limits: np.ndarray | None  # from `real_steps.real_limits`; a saved result may lack them
     scatters: tuple[Scatter, ...]
 
 

@@ -85,7 +85,8 @@ def judge(problem: FitProblem, optimum: Optimum, wald: Wald) -> Verdicts:
     own_prior = space.has_prior | np.isin(
         np.arange(space.size), entries_of([s.values for s in problem.splines])
     )
-    sides = np.sum(~np.isnan(optimum.real_limits), 0)
+    limits = optimum.real_limits
+    sides = np.abs(wald.at_bound) if limits is None else np.sum(~np.isnan(limits), 0)
     irregular = sides == 2
 
     directions = []

@@ -126,6 +126,7 @@ def _external(saved: dict[str, Any] | None) -> ExternalSolver | None:
 def _optimum(content: dict[str, Any], order: np.ndarray, decode: Decoder) -> Optimum:
     saved = content["parameters"]
     solved = content["solved"]
+    limits = saved.get("real_limits")
     square = np.ix_(order, order)
     discretisation = solved and Discretisation(
         resolutions=tuple(decode(solved["resolutions"])),
@@ -145,7 +146,7 @@ def _optimum(content: dict[str, Any], order: np.ndarray, decode: Decoder) -> Opt
         reason=str(content["reason"]),
         iterations=int(content["iterations"]),
         error=float(solved["error"]) if solved else np.nan,
-        real_limits=saved.get("real_limits", np.full((2, len(order)), np.nan))[:, order],
+        real_limits=None if limits is None else limits[:, order],
         scatters=tuple(
             Scatter(
                 order.tolist().index(each["entry"]),

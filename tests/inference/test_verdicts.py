@@ -9,6 +9,9 @@ from outbreaks import PEOPLE, STEPS, frame, onsets, quiet_fit, seir
 from scipy import optimize, stats
 
 import jaxepi as je
+from jaxepi.estimation.cures import cure_for_misfit
+from jaxepi.estimation.record import FitRecord, fit_record
+from jaxepi.likelihood.problem import FitProblem
 
 TIMES = np.arange(1.0, 13)
 SOLVED = je.Resolution(steps=1)
@@ -70,6 +73,13 @@ def test_a_rate_that_is_only_known_to_be_high_is_not_at_a_bound(first):
         return np.linalg.lstsq(shape[:, None], values)[1][0] / 0.02 - np.var(values) * 12 / 0.02
 
     assert upper == np.inf and lower == pytest.approx(optimize.brentq(lambda x: rise(x) - 1.92, 1, 9), 0.03)
+
+
+def test_a_result_that_was_saved_without_real_limits_keeps_its_one_sided_verdict(tmp_path):
+    fit = fit_record(regression(saturating, 5 + 0.1 * (TIMES == 1), je.Free(4.0), je.Free(0.01)))
+    earlier = je.FitResult(FitRecord(fit.problem, fit.settings, fit.optimum._replace(real_limits=None)))
+    loaded = je.load(earlier.save(tmp_path / "fit.jaxepi"), Still, saturating)
+    assert verdicts(loaded) == {"level": "determined", "rate": "one-sided"}
 
 
 def line(time, state, slope, offset):
@@ -163,6 +173,20 @@ def test_advice_leaves_out_what_the_fit_already_has():
     )
     assert "show misfit" in told and "more freedom" in told and "Let k be Free" in told
     assert not any(word in told for word in ("forcing=", "delay", "background", "NegativeBinomial"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "suggested"),
+    [
+        ({}, True),
+        ({"forcing": je.Seasonal(0.1)}, False),
+        ({"transmission": je.OverTime(je.Decay(1e-5, 1e-6, 9))}, False),
+    ],
+)
+def test_varying_transmission_is_suggested_only_where_it_is_constant(changes, suggested):
+    seen = je.Counts("onset", frame(onsets().round()), je.Free(0.5))
+    problem = FitProblem(seir(**changes), [je.Surveillance(je.Initial(population=PEOPLE, I=1), seen)])
+    assert ("forcing=" in cure_for_misfit(problem, problem.observed()[0])) == suggested
 
 
 def random_fit(seed):
