@@ -3,11 +3,11 @@
 import pytest
 
 COUNT = 100
-IN_CI = (3, 4, 5, 13, 22, 26, 29, 31, 43, 44, 48, 52)  # quick ones, of many kinds
+IN_CI = (3, 4, 5, 13)  # quick ones, of many kinds
 
 
 def seeds(quick=0):
-    """The first `quick` run by default, a dozen in CI, and the rest with `-m exhaustive`."""
+    """The first `quick` run by default, four in CI, and the rest with `-m exhaustive`."""
 
     def marks(seed):
         if seed < quick:
