@@ -62,7 +62,9 @@ def _contents(value: PyTree) -> list[object] | None:
     if isinstance(value, Mapping):
         return [(key, value[key]) for key in sorted(value, key=str)]
     if isinstance(value, eqx.Module) or is_record(value):
-        return [type(value), *(getattr(value, field.name, None) for field in dataclasses.fields(value))]
+        fields = [(field, getattr(value, field.name, None)) for field in dataclasses.fields(value)]
+        # Checkpoints of a release that lacked an `added` field keep their digest.
+        return [type(value), *(held for field, held in fields if not field.metadata.get("added") or held)]
     if hasattr(value, "to_numpy"):  # pandas, with its labels
         return [value.to_numpy(), *(list(axis) for axis in getattr(value, "axes", ()))]
     if hasattr(value, "gather_pytree_data_fields"):  # a prior, which flattens in an order that varies

@@ -135,6 +135,9 @@ class Initial(AbstractStart):
         names += [home for home in self._homes(network) if home not in self.compartments]
         return {name: np.zeros(1) for name in names}
 
+    def all_new(self, compartment: str) -> bool:
+        return not isinstance(self.compartments.get(compartment), ByAge)
+
     def stocks(self, network: Network, space: Basis) -> tuple[dict[str, Stock], Bool[Array, ""] | bool]:
         checks: list[Check] = []
         homes = self._homes(network)

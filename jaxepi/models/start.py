@@ -64,6 +64,10 @@ class AbstractStart(eqx.Module):
     def point_mass_ages(self, network: Network) -> dict[str, Float[Array, " mass"]]:
         """The ages of the point masses of `stocks`, at least for the compartments that have an age axis."""
 
+    def all_new(self, compartment: str) -> bool:
+        """Whether all its people are sure to be of age 0."""
+        return False
+
     def infectiousness_before(self, network: Network, space: Basis, flow: str, now: Array) -> AlongAge | None:
         """The infectiousness behind a delayed flow, by time before `now`; `None` if it was constant."""
         return None

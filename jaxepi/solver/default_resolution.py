@@ -5,7 +5,7 @@ second, finer solve checks them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -100,7 +100,9 @@ def _steps_in_all(network: Network, first: float, last: float) -> float:
     return (last - first) * max(filter(math.isfinite, steps), default=0.0)
 
 
-def default_resolution(network: Network, start: AbstractStart, times: Times, tolerance: float) -> Resolution:
+def default_resolution(
+    network: Network, start: AbstractStart, times: Times, tolerance: float, chains: Sequence[str] = ()
+) -> Resolution:
     """Generous sizes. `network` has as many concrete values as can be had."""
     tighter = max(_TOLERANCE / max(tolerance, rounding_floor()), 1)
     degree = degree_for(_TOLERANCE / tighter)
@@ -113,8 +115,8 @@ def default_resolution(network: Network, start: AbstractStart, times: Times, tol
     unknowns = len(grid_names(network)) * cells * (degree + 1) + len(network.labels)
     numbers = unknowns * network.most_groups * math.prod(space_of(Resolution(), network).shape)
     most = min(_MOST_STEPS, _MOST_NUMBERS // numbers) // intervals
-    graded = _GRADED_LEVELS if point_masses_of(network, start) else 0
-    return Resolution(degree, cells, max(min(steps, most), least), graded=graded)
+    graded = _GRADED_LEVELS if point_masses_of(network, start).keys() - chains else 0
+    return Resolution(degree, cells, max(min(steps, most), least), graded=graded, chains=chains)
 
 
 def scaled(resolution: Resolution, network: Network, factor: float) -> Resolution:
@@ -125,7 +127,7 @@ def scaled(resolution: Resolution, network: Network, factor: float) -> Resolutio
         min(math.ceil(each * factor**_POINT_POWER), MAX_POINTS)
         for each in space_of(resolution, network).points
     ]
-    return Resolution(resolution.degree, cells, steps, points or None, resolution.graded)
+    return Resolution(resolution.degree, cells, steps, points or None, resolution.graded, resolution.chains)
 
 
 def checked_error(

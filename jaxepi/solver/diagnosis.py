@@ -96,7 +96,7 @@ def _refuse_negative_profile(network: Network, times: Times, solution: Solution)
     sampled: list[tuple[AbstractProfile | OverTime, str, np.ndarray]] = [
         (rate, "time", np.linspace(times[0], times[-1], _SAMPLES)) for rate in network.time_profiles()
     ]
-    for name in network.aged():
+    for name in filter(solution.grids.__contains__, network.aged()):
         oldest = 1.5 * float(np.max(np.asarray(solution.grids[name].edges)))
         sampled += [
             (p, "age", np.linspace(0, oldest, _SAMPLES)[1:]) for p in network.age_profiles(name).values()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,8 +18,10 @@ from ..models.prepared import Prepared, Times
 from ..models.start import AbstractStart, Spread, Stock
 from ..models.ties import may_tie, untied, with_ages_apart
 from ..models.timing import Timing
+from ..modules import changed
 from ..profiles.inner import Feature, inner_profiles
 from ..profiles.rates import OverAgeAndTime
+from .chain import chains_in
 from .equidistribution import Exit, count_groups, even, place, sliver_share
 from .external.choice import ExternalSolver
 from .grid import Grid
@@ -29,6 +31,7 @@ from .schedule import Schedule, insert, lead_in, make_schedule
 
 _GRADING_RATIO = 4.0  # between the lengths of consecutive graded segments
 _SHORTEST_LINE = 1e-4  # of the horizon; a delay line needs a length even if the delay is 0
+_WITHOUT_CHAIN = 1.5  # times the steps; at those of a chain, a grid may have a few times its error
 _SAMPLES = 64  # of a rate of time, for its mean
 
 
@@ -43,6 +46,7 @@ class Plan(eqx.Module):
         grids: grids that stay as they are. The others are placed in each solve.
         cells, steps: the numbers in use, if they are traced and `resolution` only bounds them.
         external: a diffrax solver to step by.
+        chains: the compartments that are chains in place of grids, each with its stages; see `with_chains`.
     """
 
     resolution: Resolution
@@ -54,9 +58,19 @@ class Plan(eqx.Module):
     steps: Array | None = None
     early: Numbers | None = None
     external: ExternalSolver | None = None
+    chains: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
 
     def replace(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
+
+
+def with_chains(plan: Plan, network: Network, start: AbstractStart, varied: Collection[str] = ()) -> Plan:
+    """`plan` with the chains that its resolution allows, but for those whose shape will be `varied`."""
+    old = plan.resolution
+    named = [name for name in network.aged() if name in old.chains]
+    chains = chains_in(network, start, set(named) - set(varied))
+    steps = old.steps if len(chains) == len(named) else math.ceil(_WITHOUT_CHAIN * old.steps)
+    return plan.replace(resolution=changed(old, steps=steps), chains=tuple(chains.items()))
 
 
 def point_masses_of(network: Network, start: AbstractStart, first: Numbers | float = 0.0) -> dict[str, Array]:
@@ -237,10 +251,12 @@ def full_schedule(plan: Plan, network: Network, start: AbstractStart, first: Arr
 def make_grids(
     plan: Plan, network: Network, stocks: dict[str, Stock], first: Array, last: Array
 ) -> dict[str, Grid]:
-    """The grid of each compartment with an age, and of each delay line."""
+    """The grid of each compartment with an age that is no chain, and of each delay line."""
     horizon = last - first
     grids = {}
     for name, size in cells_of(plan.resolution, network).items():
+        if name in dict(plan.chains):
+            continue
         spread = stocks[name].spread if name in stocks else None
         reach = horizon if spread is None else horizon + spread.pieces[-1]
         if name in plan.grids:

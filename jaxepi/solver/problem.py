@@ -17,6 +17,7 @@ from ..models.network import Network
 from ..models.start import AbstractStart, AlongAge, Spread
 from ..profiles.rates import constant_part
 from .blocks import Key, to_group_axis
+from .chain import chain_of
 from .inputs import Inputs, Table
 from .krogstad import Propagator, apply, exponentiate
 from .plan import Plan, full_schedule, make_grids, point_masses_of, stated_histories
@@ -84,9 +85,11 @@ class Problem:
         self.stocks, admissible = start.stocks(network, self.space)
         self.first = jnp.asarray(self.schedule.boundaries)[0]
         last = jnp.asarray(self.schedule.boundaries)[-1]
-        grids = make_grids(plan, network, self.stocks, self.first, last)
+        self.grids = make_grids(plan, network, self.stocks, self.first, last)
+        self.chains = {name: chain_of(network, name, stages) for name, stages in plan.chains}
+        grids = self.grids | self.chains
         ages = {} if cyclic else point_masses_of(network, start, self.first)
-        point_masses = {name: jnp.asarray(each, float) for name, each in ages.items()}
+        point_masses = {name: jnp.asarray(each, float) for name, each in ages.items() if name in self.grids}
         self._check_size(sum(grid.size for grid in grids.values()) + len(network.labels))
         self.system = System(network, grids, point_masses, self.space, skipped)
         self.steps = plan.resolution.steps if plan.steps is None else plan.steps
@@ -98,6 +101,8 @@ class Problem:
         self.valid = (
             network.valid & admissible & self.system.valid & self.inputs.admissible(self.table) & ordered
         )
+        for chain in self.chains.values():
+            self.valid = self.valid & chain.valid
 
     def _check_size(self, unknowns: int) -> None:
         groups = 1 if self.network.shared() else self.network.most_groups
@@ -171,8 +176,10 @@ class Problem:
         for name, stock in self.stocks.items():
             if name not in system.grids:
                 parts["people", name] = stock.total[..., None]
+            elif name in self.chains:
+                parts["people", name] = stock.total[..., None] * self.chains[name].entry
             elif stock.spread is not None:
-                parts["people", name] = system.grids[name].masses(stock.spread)
+                parts["people", name] = self.grids[name].masses(stock.spread)
             if name in system.point_masses:
                 weights = jnp.moveaxis(stock.point_masses, 0, -1)
                 to_come = len(system.point_masses[name]) - len(stock.point_masses)
@@ -206,7 +213,7 @@ class Problem:
         if history is None or name in self.inputs.histories:
             now = self.infectiousness(name, row, state)
             history = jax.vmap(lambda lag: now)
-        grid = self.system.grids[name]
+        grid = self.grids[name]
         pieces = jnp.max(grid.edges) * np.linspace(0, 1, _LINE_PIECES + 1)
 
         def masses(along: AlongAge) -> Array:

@@ -1,5 +1,6 @@
 """How finely a model is solved."""
 
+import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ MAX_CELLS = 4000
 MAX_STEPS = 10_000_000
 MAX_POINTS = 1024
 _MAX_GRADED = 12
+_AMPLE_CELLS = 6  # at the default tolerance
 _DEFAULT_POINTS = {1: 48, 2: 24}  # along a side, by the number of sides
 
 GridSize = int | tuple[float, ...]  # a number of cells, or their edges
@@ -75,6 +77,10 @@ class Resolution(eqx.Module):
         points: in a spatial model, the points along each side: one number, or one for each side.
         graded: extra stretches at the start, each a quarter of the next, for people of one age whose
             hazard is not smooth at age 0.
+        chains: compartments to solve as chains of stages, which is exact and quick for a `Gamma` wait of
+            whole shape. Where the shape is traced or not whole, another profile reads age there, or people
+            start there with an age, the compartment has its `cells`, and the solve takes half as
+            many steps again.
     """
 
     degree: int = eqx.field(static=True)
@@ -82,6 +88,7 @@ class Resolution(eqx.Module):
     steps: int = eqx.field(static=True)
     points: Any = eqx.field(static=True)
     graded: int = eqx.field(static=True)
+    chains: tuple[str, ...] = eqx.field(static=True, metadata={"added": True})
 
     def __init__(
         self,
@@ -90,6 +97,7 @@ class Resolution(eqx.Module):
         steps: int = 16,
         points: int | Sequence[int] | None = None,
         graded: int = 0,
+        chains: Sequence[str] = (),
     ) -> None:
         self.degree = _whole(degree, "degree", 0, MAX_DEGREE)
         if isinstance(cells, Mapping):
@@ -102,6 +110,9 @@ class Resolution(eqx.Module):
         else:
             self.points = None if points is None else _whole(points, "points", 1, MAX_POINTS)
         self.graded = _whole(graded, "graded", 0, _MAX_GRADED)
+        if not isinstance(chains, list | tuple) or not all(isinstance(name, str) for name in chains):
+            raise InputError(f"Resolution.chains must be a list of compartments' names, got {chains!r:.200}")
+        self.chains = tuple(chains)
 
     def __repr__(self) -> str:
         extra = ""
@@ -109,6 +120,8 @@ class Resolution(eqx.Module):
             extra += f", points={self.points}"
         if self.graded:
             extra += f", graded={self.graded}"
+        if self.chains:
+            extra += f", chains={self.chains}"
         return f"Resolution(degree={self.degree}, cells={self.cells}, steps={self.steps}{extra})"
 
 
@@ -119,6 +132,11 @@ def degree_for(tolerance: float) -> int:
     return 4 if tolerance > 2e-8 else 5
 
 
+def ample_cells(tolerance: float) -> int:
+    """For a Gamma wait of whole shape, cells whose error is far below the tolerance."""
+    return math.ceil(_AMPLE_CELLS * max(1e-4 / tolerance, 1) ** (0.6 / (degree_for(tolerance) + 2)))
+
+
 def grid_names(network: Network) -> list[str]:
     """The compartments with an age, and the flows with a delay."""
     return network.aged() + list(network.delays())
@@ -127,6 +145,11 @@ def grid_names(network: Network) -> list[str]:
 def cells_of(resolution: Resolution, network: Network) -> dict[str, GridSize]:
     """The cells or edges of each grid."""
     names = grid_names(network)
+    for name in resolution.chains:
+        if name not in network.labels:
+            raise InputError(
+                f"Resolution.chains: {unknown('compartment', name, network.labels, network.title)}"
+            )
     if not isinstance(resolution.cells, Mapping):
         return {name: resolution.cells for name in names}
     for name in resolution.cells:

@@ -12,6 +12,7 @@ compiles once. Only where spare capacity would cost more than compiling does eac
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from ..models.prepared import Prepared
 from ..models.timing import Timing
 from .accuracy import Series, distance, richardson_error, series_of, undershoots
 from .grid import Grid
-from .plan import make_plan, point_masses_of, stated_histories
-from .resolution import Resolution, degree_for, grid_names, space_of
+from .plan import make_plan, point_masses_of, stated_histories, with_chains
+from .resolution import Resolution, ample_cells, degree_for, grid_names, space_of
 from .solve import Solution, solve
 
 Axis = str | tuple[str]  # the name of a grid, or one of these two, with which no name can clash
@@ -110,9 +111,9 @@ class _Progress(NamedTuple):
     error: float
 
 
-def search(problem: Prepared, tolerance: float) -> Found:
+def search(problem: Prepared, tolerance: float, chains: Sequence[str] = ()) -> Found:
     """The result may miss the tolerance, or be a failed solve: its error tells."""
-    return _Search(problem, tolerance).run()
+    return _Search(problem, tolerance, dict.fromkeys(chains, ample_cells(tolerance))).run()
 
 
 def refine(problem: Prepared, tolerance: float, least: Resolution, most: Resolution) -> Found:
@@ -127,7 +128,7 @@ def refine(problem: Prepared, tolerance: float, least: Resolution, most: Resolut
 def searched_grids(problem: Prepared, resolution: Resolution) -> dict[str, Grid] | None:
     """The grids at `resolution`, from the compilation of the search; `None` if that cannot hold them."""
     state = _search_like(problem, resolution)
-    sizes: Sizes = dict(resolution.cells) | {_STEPS: 1}
+    sizes = _sizes(resolution) | {_STEPS: 1}
     capacity = state.capacities[0]
     if resolution.points is not None or not _holds(capacity, sizes) or not state.cheap(capacity):
         return None
@@ -158,7 +159,7 @@ def error_of(problem: Prepared, resolution: Resolution, solution: Solution, tole
 
 
 def _sizes(resolution: Resolution) -> Sizes:
-    sizes: Sizes = dict(resolution.cells)
+    sizes: Sizes = {name: n for name, n in resolution.cells.items() if name not in resolution.chains}
     sizes[_STEPS] = resolution.steps
     if resolution.points is not None:
         sizes[_POINTS] = int(np.max(resolution.points))
@@ -170,23 +171,25 @@ def _holds(capacity: Sizes, sizes: Sizes) -> bool:
 
 
 def _search_like(problem: Prepared, resolution: Resolution, tolerance: float = 1.0) -> "_Search":
-    """A search with the degree and the grading of `resolution`."""
-    state = _Search(problem, tolerance)
+    """A search with the degree, the grading and the chains of `resolution`."""
+    state = _Search(problem, tolerance, {name: resolution.cells[name] for name in resolution.chains})
     state.degree = resolution.degree
     state.regrade(resolution.graded)
     return state
 
 
 class _Search:
-    def __init__(self, problem: Prepared, tolerance: float) -> None:
+    def __init__(self, problem: Prepared, tolerance: float, chains: dict[str, int]) -> None:
+        """Each of `chains` comes with the cells that it would have as a grid."""
+        self.chains = chains
         network, start, times = problem
         self.network = network
         self.start = start
         self.times = times
         self.target = _MARGIN * tolerance
-        self.grids = grid_names(network)
+        self.grids = [name for name in grid_names(network) if name not in chains]
         self.degree = degree_for(tolerance)
-        has_point_masses = bool(point_masses_of(network, start))
+        has_point_masses = bool(point_masses_of(network, start).keys() - chains)
         self.may_grade = has_point_masses
         self.timed = bool(network.functions() or network.time_profiles() or stated_histories(network, start))
         self.timed |= bool(network.transfers())  # a source runs dry at a time that no break names
@@ -215,7 +218,10 @@ class _Search:
     def regrade(self, graded: int) -> None:
         self.graded = graded
         self.trials: dict[tuple[tuple[Axis, int], ...], _Trial] = {}
-        self.plan = make_plan(self.network, self.start, self.times, Resolution(steps=1, graded=graded))
+        least = Resolution(steps=1, graded=graded, chains=list(self.chains))
+        self.plan = with_chains(
+            make_plan(self.network, self.start, self.times, least), self.network, self.start
+        )
 
     def run(self) -> Found:
         sizes = self.first_stable()
@@ -256,8 +262,8 @@ class _Search:
             sides = self.network.domain.sides
             fewest = min(points, _FEWEST_POINTS)
             points = tuple(max(math.ceil(points * side / max(sides)), fewest) for side in sides)
-        cells = {name: sizes[name] for name in self.grids}
-        return Resolution(self.degree, cells, sizes[_STEPS], points, self.graded)
+        cells = {name: self.chains.get(name) or sizes[name] for name in grid_names(self.network)}
+        return Resolution(self.degree, cells, sizes[_STEPS], points, self.graded, list(self.chains))
 
     def modes(self, sizes: Sizes) -> int:
         return math.prod(space_of(self.resolution(sizes), self.network).shape)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -22,10 +23,11 @@ from ..modules import Frozen
 from ..process import without_collection
 from ..profiles.clock import Clock, TimesLike
 from .accuracy import distance, rounding_floor, series_of
+from .chain import chains_in
 from .default_resolution import allowed_error, checked_error, default_resolution, scaled, without_derivatives
 from .diagnosis import explain, overdrawn, units_hint, warn_if_negative
 from .external.choice import ExternalSolver
-from .plan import make_plan, with_breaks_apart
+from .plan import make_plan, with_breaks_apart, with_chains
 from .prepare import check_settings, check_start, clock_for, prepare, read_times
 from .record import RunRecord
 from .resolution import Resolution, space_of
@@ -86,7 +88,7 @@ def simulate(
     transformed = in_transformation(problem.model, problem.start, times)
 
     if resolution is None and not transformed:
-        found = choose(problem, tolerance)
+        found = choose(problem, tolerance, () if solver else list(chains_in(network, problem.start)))
         if solver is not None:
             found = _with_solver(found, problem, tolerance, solver)
         if not warn_if_negative(network, times, found.solution, clock, tolerance):
@@ -110,7 +112,8 @@ def simulate(
 
 def solve_at(problem: Prepared, resolution: Resolution, external: ExternalSolver | None = None) -> Solution:
     """One solve, which inside a user's own program is traced in place."""
-    plan = make_plan(*problem, resolution).replace(external=external)
+    plan = with_chains(make_plan(*problem, resolution), problem.network, problem.start)
+    plan = plan.replace(external=external)
     if not in_program():
         return solve(problem.model, problem.start, plan)
     with without_collection():
@@ -123,7 +126,7 @@ def _at_default_resolution(
     """Solve at the default sizes and check them. They can grow if values are concrete, as under `grad`."""
     model, start, times = without_derivatives((problem.model, problem.start, problem.times))
     fixed = Prepared(Network(model), start, times)
-    resolution = default_resolution(*fixed, tolerance)
+    resolution = default_resolution(*fixed, tolerance, list(chains_in(problem.network, problem.start)))
     reference = functools.partial(solve_at, fixed)
     left = _ATTEMPTS
     while True:
@@ -150,10 +153,10 @@ def checked_solver(solver: "diffrax.AbstractSolver | None", tolerance: float) ->
     return external_solver(solver, tolerance / _EXTERNAL_TIGHTER)
 
 
-def choose(problem: Prepared, tolerance: float) -> Found:
+def choose(problem: Prepared, tolerance: float, chains: Sequence[str] = ()) -> Found:
     """A resolution, by a search. A failure raises; a missed tolerance does not."""
     network, _, times = problem
-    found = search(problem, tolerance)
+    found = search(problem, tolerance, chains)
     if not found.solution.ok:
         explain(problem, found.resolution, found.solution, chosen=True)
     if found.resolution.steps * len(times) > _MANY_STEPS:

@@ -47,7 +47,7 @@ def solve_in_place(
     least, most = extremes(means)
     sound = jnp.isfinite(most) & (least >= -_UNDERSHOOT * most)
     valid = jnp.asarray(problem.valid)
-    return Solution(people, events, valid, valid & sound, dict(problem.system.grids))
+    return Solution(people, events, valid, valid & sound, problem.grids)
 
 
 @quick_jit

@@ -40,6 +40,7 @@ from ..models.network import Network
 from ..profiles.base import AbstractProfile
 from ..profiles.rates import OverAgeAndTime, OverTime, ResolvedRate, age_part, constant_part
 from .blocks import Blocks, Key, from_group_axis, slices
+from .chain import Chain
 from .grid import Grid
 from .point_masses import exact_exits
 from .rationing import rationed_sources
@@ -105,7 +106,7 @@ class System:
     def __init__(
         self,
         network: Network,
-        grids: Mapping[str, Grid],
+        grids: Mapping[str, Grid | Chain],
         point_masses: Mapping[str, Array],
         space: Space,
         skipped: Collection[str] = (),
@@ -296,6 +297,7 @@ class System:
         # Read between its nodes, the line is the present value less the rate of change of all that is
         # younger: continuous in the delay, exact at 0, and an order more accurate than the density.
         grid = self.grids[name]
+        assert isinstance(grid, Grid)
         ageing = grid.ageing()
         entry = grid.entry[:, None]
         delay = jnp.broadcast_to(
