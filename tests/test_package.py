@@ -34,7 +34,9 @@ def imports(path):
 
 
 def depth(module):
-    """The single files lie below every package."""
+    """The single files lie below every package, but for the interpreter, which `compiling.py` uses."""
+    if module[0] == "interpreting":
+        return len(LAYERS) + 1
     return LAYERS.index(module[0]) if len(module) > 1 or module[0] in LAYERS else len(LAYERS)
 
 
