@@ -143,3 +143,11 @@ def enforce(checks: Iterable[Check]) -> Bool[Array, ""] | bool:
             shown = np.array2string(value[index], formatter={"all": "{:.10g}".format}, separator=", ")
             raise InputError(f"{place} must {rule.demand}, got {shown}")
     return ok
+
+
+def as_ages(ages: object) -> Numbers:
+    """The ages that a user asks about, checked and in one row."""
+    given = as_float(ages, "ages")
+    row = numbers_for(given).asarray(given).reshape(-1)
+    enforce([("ages", row, NON_NEGATIVE)])
+    return row

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..arrays import as_float, is_traced
 from ..calls import one_call
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike, TimeUnit
 from ..errors import InputError
 from ..models.base import AbstractModel
@@ -125,7 +125,7 @@ def components(
     )
 
 
-_component_roots = quick_jit(component_roots)
+_component_roots = lazy_jit(component_roots)
 
 
 def strong_components(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
@@ -143,7 +143,7 @@ def _case_labels(network: Network, roles: Roles) -> list[str]:
     ]
 
 
-@quick_jit
+@lazy_jit
 def _imported(inputs: AnalysisInputs) -> Array:
     kinetics, (state, _) = inputs.disease_free()
     moment = kinetics.moment(state)

@@ -114,7 +114,12 @@ def _first_iterate(anchor: Array) -> _Iterate:
 def _step(now: _Iterate, linear: Field, anchor: Array, people: int) -> _Iterate:
     precision = _Precision.of(anchor)
     eps = precision.eps
-    jacobian, (change, gross) = jax.jacfwd(lambda x: (linear(x)[0], linear(x)), has_aux=True)(now.state)
+
+    def with_value(state: Array) -> tuple[Array, tuple[Array, Array]]:
+        value = linear(state)
+        return value[0], value
+
+    jacobian, (change, gross) = jax.jacfwd(with_value, has_aux=True)(now.state)
     fastest = jnp.max(jnp.abs(jnp.diagonal(jacobian)))
     fastest = jnp.where(fastest > _NO_RATE, fastest, 1)
     turnover = divide(jnp.sum(gross[:people]), jnp.sum(now.state[:people]))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import NON_NEGATIVE, as_float, divide, enforce, is_traced
+from ..arrays import Numbers, as_ages, divide, is_traced
 from ..calls import warn
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike, TimeUnit
 from ..errors import InputError, unknown
 from ..models.base import AbstractModel
@@ -91,14 +91,13 @@ class Equilibrium(AbstractStart):
         """The events of a flow, in people per unit of time, of shape (group,)."""
         if flow not in self._steady.fluxes:
             raise unknown("flow", flow, self._steady.fluxes, self._title)
-        return self._steady.fluxes[flow] * self._steady.size
+        return self._steady.in_domain(self._steady.fluxes[flow])
 
     def density(self, compartment: str, ages: Float[ArrayLike, " age"]) -> Float[Array, "group age"]:
         """People per unit of age, by the time that they have spent in the compartment."""
         self._steady.require_single("density")
-        at = as_float(ages, "ages").reshape(-1, 1)
-        enforce([("ages", at[:, 0], NON_NEGATIVE)])
-        return _density(self._steady, self._known(compartment), at).T * self._steady.size
+        at = as_ages(ages)
+        return _density(self._steady, self._known(compartment), at)
 
     def plot_density(self, compartment: str, max_age: float | None = None) -> "Figure":
         """`density` for each group; by default up to the age that few people pass."""
@@ -176,7 +175,9 @@ def steady_state_of(equilibrium: Equilibrium) -> SteadyState:
     return equilibrium._steady
 
 
-_density = quick_jit(SteadyState.density)
+@lazy_jit
+def _density(steady: SteadyState, compartment: str, ages: Numbers) -> Array:
+    return steady.in_domain(steady.density(compartment, jnp.asarray(ages)[:, None]).T)
 
 
 class AtEquilibrium(AbstractStart):
@@ -268,13 +269,13 @@ def _solved(inputs: AnalysisInputs) -> Equilibrium:
     return state
 
 
-@quick_jit
+@lazy_jit
 def _disease_free(inputs: AnalysisInputs) -> tuple[Equilibrium, Problems]:
     kinetics, (state, problems) = inputs.disease_free()
     return _described(kinetics, state, healthy_flows(kinetics), problems), problems
 
 
-@quick_jit
+@lazy_jit
 def _equilibrium(inputs: AnalysisInputs) -> tuple[Equilibrium, Problems, Array]:
     """With its problems, and whether births and deaths have changed the population that was given."""
     kinetics, (free, problems) = inputs.disease_free()

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Numbers, divide, gauss, is_traced
+from ..arrays import Numbers, as_float, divide, gauss, is_traced
 from ..calls import one_call, warn
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.flows.base import PEOPLE, Role
@@ -106,7 +106,7 @@ def lyapunov(model: AbstractModel, run: Run) -> Float[Array, "time *component"]:
             "the endemic functional is infinite throughout, since the run has nobody at ages at which the "
             "equilibrium has; run for longer, or start with people of all ages (ByAge) in every compartment"
         )
-    return jnp.asarray(values[:, 0] if values.shape[1] == 1 else values)
+    return as_float(values[:, 0] if values.shape[1] == 1 else values, "values")
 
 
 def _inapplicable(network: Network, reason: str) -> InputError:
@@ -120,7 +120,7 @@ def _keeps_size(run: Run, state: SteadyState) -> bool:
     return not run_record(run).space.shape and np.allclose(now, then, rtol=_SAME_SIZE, atol=0)
 
 
-@quick_jit
+@lazy_jit
 def _subsystem(state: SteadyState) -> _Subsystem:
     network = state.network()
     roles = state.roles
@@ -231,7 +231,7 @@ def _volterra_with_response(response: Response, people: Array, steady: Array) ->
     return plain.at[..., 0].set(jnp.where(both, gap, plain[..., 0]))
 
 
-@quick_jit
+@lazy_jit
 def _functional(
     state: SteadyState, weights: _Weights, past: Past, run: RunRecord
 ) -> Float[Array, "time component"]:

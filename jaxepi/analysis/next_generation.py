@@ -20,6 +20,7 @@ from .perron import product
 from .sojourn import capped, endless
 
 Gains = dict[tuple[str, Role], Float[Array, "group group"]]  # people per unit of time, per part of the state
+Lifetime = dict[str, dict[tuple[str, Role], Array]]  # by the compartment entered, and the part of the state
 
 _NOBODY = 1e-15
 # A little infection, in people or at most as a share of everybody: above a guard such as `maximum(I, 1e-9)`,
@@ -139,7 +140,7 @@ class NextGeneration:
             c: self.kinetics.integrals(c, own, discount + self._leaving[c]) for c, own in self.exits.items()
         }
 
-    def lifetime(self, discount: Array | None = None) -> dict[str, dict[tuple[str, Role], Array]]:
+    def lifetime(self, discount: Array | None = None) -> Lifetime:
         """For one person who enters a compartment (columns), the time integral of each part of the state."""
         sums = self.sums(0.0 if discount is None else discount)
         # Those who are infected again are new cases.
@@ -156,9 +157,14 @@ class NextGeneration:
                     spans[c, role] = capped(then(sums[c][role].T, often))
         return found
 
-    def matrix(self, discount: Array | None = None) -> Float[Array, "case case"]:
-        """The next-generation matrix, with infections at time t counted `exp(−discount · t)` times."""
-        lifetime = self.lifetime(discount)
+    def matrix(
+        self, discount: Array | None = None, lifetime: Lifetime | None = None
+    ) -> Float[Array, "case case"]:
+        """The next-generation matrix, with infections at time t counted `exp(−discount · t)` times.
+
+        `lifetime` is that at this discount, if it is at hand.
+        """
+        lifetime = self.lifetime(discount) if lifetime is None else lifetime
         columns = self.network.columns
 
         def block(gains: dict[str, Gains], targets: tuple[str, ...], entries: tuple[str, ...]) -> Array:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import as_float, divide, float_type, is_traced
 from ..calls import warn
-from ..compiling import in_transformation, quick_jit
+from ..compiling import in_transformation, lazy_jit
 from ..errors import InputError
 from ..models.network import Network
 from ..models.roles import Roles, population_of
@@ -74,11 +74,12 @@ class _Secant(NamedTuple):
     moves: Array
 
 
-@quick_jit
+@lazy_jit
 def _threshold(
     state: SteadyState, plan: Plan, changing: tuple[str, ...], guess: Array
 ) -> tuple[Array, Array, dict[str, Array]]:
     """R0, or NaN; by what share the cycle without infection fails to close; and its people at the start."""
+    guess = jnp.where((guess > 0) & (guess < np.inf), guess, 1)
     cycle = Cycle(state, plan, changing)
     start, missed = cycle.without_cases()
     places = cycle.places(cycle.infected)
@@ -138,6 +139,11 @@ def _threshold(
     return result, missed, system.people(system.summed(start))
 
 
+@lazy_jit
+def _error(fine: Array, coarse: Array, missed: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.where(fine == coarse, 0, abs(fine - coarse) / fine) + missed)
+
+
 def changing_compartments(network: Network, roles: Roles) -> tuple[str, ...]:
     """Those without infection whose people vary over the cycle."""
     varied = set()
@@ -154,19 +160,21 @@ def changing_compartments(network: Network, roles: Roles) -> tuple[str, ...]:
 
 def _most_fertile(network: Network, times: np.ndarray) -> Array:
     """A time at which to freeze the rates for a first guess, which needs births."""
-    fine = as_float(np.linspace(times[0], times[-1], _SAMPLES, endpoint=False), "times")
     courses = [flow.inflow for flow in network.flows.values() if isinstance(flow.inflow, OverTime)]
+    if not courses:
+        return as_float(times[0], "times")
+    fine = as_float(np.linspace(times[0], times[-1], _SAMPLES, endpoint=False), "times")
     births = [course(fine).reshape(len(fine), -1) for course in without_derivatives(courses)]
     shares = [divide(each, jnp.max(each, 0)) for each in births]
-    return fine[jnp.argmax(jnp.sum(jnp.sqrt(jnp.concatenate(shares, 1)), 1))] if shares else fine[0]
+    return fine[jnp.argmax(jnp.sum(jnp.sqrt(jnp.concatenate(shares, 1)), 1))]
 
 
 def _warn_if_resized(inputs: AnalysisInputs, state: SteadyState, people: dict[str, Array]) -> None:
     network = inputs.network
     for home in inputs.populations(network)[0]:
         own = population_of(network, home)
-        given = sum(float(jnp.sum(state.people(name))) for name in own)
-        found = sum(float(jnp.sum(people[name])) for name in own)
+        given = sum(float(np.asarray(state.people(name)).sum()) for name in own)
+        found = sum(float(np.asarray(people[name]).sum()) for name in own)
         if abs(found - given) > _RESIZED * given:
             warn(
                 f"over the cycle, births and deaths fix the size of the population of {home}, at {found:.4g} "
@@ -234,7 +242,7 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
             )
         steps = max(_FEWEST_STEPS, math.ceil(generous.steps / 3)) * _STEP_GROWTH**level
         plan = make_plan(network, state, times, Resolution(3, cells, steps))
-        return _threshold(state, plan, changing, jnp.where((guess > 0) & (guess < np.inf), guess, 1))
+        return _threshold(state, plan, changing, guess)
 
     level = 1 if is_traced(fixed) else 0
     value, _, _ = at(level, as_float(2.0, "guess"))
@@ -242,11 +250,11 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
         level += 1
         coarse = jax.lax.stop_gradient(value)
         value, missed, people = at(level, coarse)
-        fine = jax.lax.stop_gradient(value)
-        error = jnp.where(fine == coarse, 0, abs(fine - coarse) / fine) + jax.lax.stop_gradient(missed)
+        error = _error(value, coarse, missed)
         if is_traced(error):
             return value * jnp.where(error <= _DOUBTFUL, 1, np.nan)
-        if error <= _AGREED or level == _LEVELS or missed > _DOUBTFUL or np.isnan(fine):
+        error, missed = float(error), float(missed)
+        if error <= _AGREED or level == _LEVELS or missed > _DOUBTFUL or np.isnan(value):
             break
     if not np.isfinite(error) or missed > _DOUBTFUL:
         raise InputError(
@@ -255,7 +263,5 @@ def periodic_r0(inputs: AnalysisInputs, period: float) -> Array:
         )
     _warn_if_resized(inputs, state, people)
     if error > _AGREED:
-        warn(
-            f"the periodic R0 is uncertain by about {float(error):.0e} of itself; name every jump in breaks="
-        )
+        warn(f"the periodic R0 is uncertain by about {error:.0e} of itself; name every jump in breaks=")
     return value

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..arrays import as_float, is_traced, is_zero
 from ..calls import warn
-from ..compiling import in_transformation, quick_jit
+from ..compiling import in_transformation, lazy_jit
 from ..models.flows.base import PEOPLE
 from ..models.flows.movement import Move, generator
 from ..models.initial import Initial
@@ -118,7 +118,7 @@ def warn_if_drained(inputs: AnalysisInputs) -> None:
     }
     for home in roles.homes:
         for end in sorted(reached([home], edges) & ends):
-            if inputs.start is not None and (traced or _share_left(inputs, home, end) < _DRAINED):
+            if inputs.start is not None and (traced or float(_share_left(inputs, home, end)) < _DRAINED):
                 warn(
                     f"R0 refers to the steady state without infection, in which everybody has left {home} "
                     f"for {end}. If {end} holds the dead, write those flows as Death, which a run "
@@ -134,7 +134,7 @@ def warn_of_start(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array])
     network = inputs.network
     roles = inputs.roles
     empty = [name for name in roles.strata if name not in inputs.start.compartments]
-    if empty and not in_transformation(inputs) and r0(inputs) == 0:
+    if empty and not in_transformation(inputs) and float(r0(inputs)) == 0:
         warn(f"R0 is 0, and population= puts nobody in {listed(empty)}; give an Initial that names each")
     origins = {*roles.homes, *roles.strata}
     healthy = moves(
@@ -152,7 +152,7 @@ def warn_of_start(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array])
         )
 
 
-@quick_jit
+@lazy_jit
 def _share_left(inputs: AnalysisInputs, home: str, end: str) -> Array:
     state = inputs.disease_free()[1].state
     return jnp.min(jnp.where(state[end, PEOPLE] > 0, state[home, PEOPLE] / state[end, PEOPLE], 1))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import Numbers, divide
 from ..calls import one_call
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike, TimeUnit
 from ..models.base import AbstractModel
 from ..models.flows.base import PEOPLE, Role
@@ -40,7 +40,7 @@ from .inputs import (
     refuse,
 )
 from .kinetics import Kinetics, hazard_of
-from .next_generation import NextGeneration
+from .next_generation import Lifetime, NextGeneration
 from .periodic import periodic_r0, warn_unless_periodic
 from .perron import perron_root
 from .r0_warnings import warn_if_drained, warn_if_frozen, warn_if_shifting, warn_of_pulses, warn_of_start
@@ -204,14 +204,14 @@ def _invading(inputs: AnalysisInputs) -> tuple[NextGeneration, Array, Problems]:
     return generations, matrix, problems | {"not linear": ~generations.linear | ~jnp.all(slopes)}
 
 
-@quick_jit
+@lazy_jit
 def invasion(inputs: AnalysisInputs) -> tuple[tuple[Array, Array], Problems]:
     """R0 and its matrix, and the problems."""
     _, matrix, problems = _invading(inputs)
     return nan_if_unsound((_limit(perron_root(matrix)), _limit(matrix)), problems), problems
 
 
-@quick_jit
+@lazy_jit
 def _r0_along(inputs: AnalysisInputs, times: Array) -> tuple[Array, Problems]:
     def at(time: Array) -> tuple[Array, Problems]:
         (value, _), problems = invasion(dataclasses.replace(inputs, at=time))
@@ -221,32 +221,30 @@ def _r0_along(inputs: AnalysisInputs, times: Array) -> tuple[Array, Problems]:
     return values, {name: jnp.any(each) for name, each in problems.items()}
 
 
-@quick_jit
+@lazy_jit
 def _growth(inputs: AnalysisInputs) -> tuple[Array, Problems]:
     generations, matrix, problems = _invading(inputs)
     zero = jnp.zeros_like(inputs.at)
     spreads = perron_root(matrix) > 0
 
-    def euler_lotka(rate: Array) -> Array:
-        return perron_root(generations.matrix(rate)) - 1
-
+    @jax.jit  # so that it is traced once
     def too_low(rate: Array) -> tuple[Array, Array]:
+        """With the excess in the Euler-Lotka equation."""
+        lifetime = generations.lifetime(rate)
+        excess = perron_root(generations.matrix(rate, lifetime)) - 1
         # With no chain of infection at all, what is left is the fading of the first cases.
-        diverges = _endlessly_infectious(generations, rate)
-        excess = euler_lotka(rate)
-        return jnp.where(spreads, excess > 0, diverges), excess
+        return jnp.where(spreads, excess > 0, _endlessly_infectious(generations, lifetime)), excess
 
     search = with_closure_held(lambda place: too_low(_LEAST_RATE * jnp.sinh(place)), zero)
     place = bisect(lambda place: ~search(place)[0], zero + _MOST_PLACE, zero - _MOST_PLACE)
     rate = _LEAST_RATE * jnp.sinh(place)
     is_root = jnp.abs(search(place)[1]) < _ROOT_MISS
-    root = implicit_root(lambda z: jnp.where(is_root, euler_lotka(z), z), jnp.where(is_root, rate, 1))
+    root = implicit_root(lambda z: jnp.where(is_root, too_low(z)[1], z), jnp.where(is_root, rate, 1))
     return nan_if_unsound(jnp.where(is_root, root, _tail_rate(generations, rate)), problems), problems
 
 
-def _endlessly_infectious(generations: NextGeneration, discount: Array) -> Array:
+def _endlessly_infectious(generations: NextGeneration, lifetime: Lifetime) -> Array:
     """Whether the discounted time for which a case is infectious diverges."""
-    lifetime = generations.lifetime(discount)
     keys = {key for gains in generations.gains.values() for key in gains}
     spans = [
         span for entry in generations.roles.entries for key, span in lifetime[entry].items() if key in keys
@@ -278,13 +276,13 @@ def _weighted(network: Network, roles: Roles) -> list[tuple[str, Role]]:
     ]
 
 
-@quick_jit
+@lazy_jit
 def _effective(model: AbstractModel, roles: Roles, run: RunRecord, past: Past | None) -> Array:
     values = effective_along(model, roles, run.space, run.times, run.people, past)
     return values * jnp.where(run.ok, 1, np.nan)
 
 
-@quick_jit
+@lazy_jit
 def effective_along(
     model: AbstractModel,
     roles: Roles,

@@ -6,7 +6,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arrays import divide
 
@@ -34,7 +34,23 @@ def bisect(same: Callable[[Array], Array], inside: Array, outside: Array) -> Arr
 
 
 def implicit_root(fn: Callable[[Array], Array], root: Array) -> Array:
-    """A known `root` of a function of one number, with the derivatives that it has as a root."""
-    return jax.lax.custom_root(
-        fn, root, lambda _, x: x, lambda slope, y: y * divide(1, slope(jnp.ones_like(y)))
-    )
+    """A known `root` of a function of one number, with the derivatives that it has as a root.
+
+    Unlike `jax.lax.custom_root`, it differentiates `fn` only if it is itself differentiated.
+    """
+    return _root(eqx.filter_closure_convert(fn, root), jax.lax.stop_gradient(root))
+
+
+@eqx.filter_custom_jvp
+def _root(fn: Callable[[Array], Array], root: Array) -> Array:
+    return root
+
+
+@_root.def_jvp
+def _root_jvp(primals: tuple[Callable, Array], tangents: tuple[PyTree, Array | None]) -> tuple[Array, Array]:
+    fn, root = primals[0], _root(*primals)
+    if not jax.tree.leaves(tangents[0]):
+        return root, jnp.zeros_like(root)
+    slope = jax.jvp(fn, (root,), (jnp.ones_like(root),))[1]
+    change = eqx.filter_jvp(lambda fn: fn(root), (fn,), tangents[:1])[1]
+    return root, jnp.zeros_like(root) if change is None else -change * divide(1, slope)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import is_traced
 from ..calls import one_call
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike, TimeUnit
 from ..errors import InputError
 from ..free.lookup import NamedArray, find, named_arrays, with_values
@@ -59,7 +59,7 @@ def elasticities(
     known = tuple(named_arrays(model))
     slopes, (value, problems) = _slopes(inputs, model, known)
     refuse(problems, model)
-    if not 0 < value < np.inf:
+    if not 0 < float(value) < np.inf:
         raise InputError(f"R0 of {type(model).__name__} is {float(value):g}, so it has no elasticities")
     values = np.concatenate([np.ravel(array.value(model)) for array in known])
     slopes = np.where(values == 0, 0, np.concatenate([np.ravel(each) for each in slopes]))
@@ -109,7 +109,7 @@ def _r0(
     return value, problems
 
 
-@quick_jit
+@lazy_jit
 def _slopes(
     inputs: AnalysisInputs, model: AbstractModel, known: tuple[NamedArray, ...]
 ) -> tuple[list[Array], tuple[Array, Problems]]:
@@ -120,7 +120,7 @@ def _slopes(
     return jax.grad(r0, has_aux=True)([array.value(model) for array in known])
 
 
-@quick_jit
+@lazy_jit
 def _critical(
     inputs: AnalysisInputs, model: AbstractModel, array: NamedArray, entry: int | None
 ) -> tuple[Array, Array, Array]:

@@ -90,6 +90,7 @@ class Sojourn(NamedTuple):
 
     totals: dict[Role, Float[Array, "age group"]]  # cumulatives; that of PEOPLE is the age
 
+    @jax.jit  # so that it is traced once for all analyses
     def integrals(self, constant: Array, weights: Mapping[Role, Array]) -> dict[Role, Float[Array, " group"]]:
         """The integral of each profile times the share still there, which is `endless` if it diverges.
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..arrays import float_type
 from ..calls import warn
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..errors import InputError
 from ..models.network import Network
 from ..solver.external.semilinear import semilinear
@@ -64,7 +64,7 @@ def leading_mode(state: SteadyState, *, only_if_quick: bool = False) -> complex 
     return mode if mode is not None and mode.real > 0 else None
 
 
-@quick_jit
+@lazy_jit
 def _invaded(state: SteadyState) -> Array:
     kinetics = Kinetics(state.network(), state.roles, state.at, state.roles.infected)
     return perron_root(NextGeneration(kinetics, state.totals, invading=True).matrix()) > 1
@@ -92,7 +92,7 @@ def _eigenvalue(network: Network, state: SteadyState, cells: int) -> complex | N
     return complex(leading.real - rounding, leading.imag)
 
 
-@quick_jit
+@lazy_jit
 def _linearised(state: SteadyState, plan: Plan) -> tuple[Array, Array]:
     problem = Problem(state.model, state, plan)
     field = semilinear(problem, _PATIENCE * jnp.ptp(jnp.asarray(problem.schedule.boundaries)))

@@ -54,7 +54,10 @@ class SteadyState(AbstractStart):
         return dict(self.labels)
 
     def people(self, compartment: str) -> Float[Array, " group"]:
-        return self.totals[compartment, PEOPLE] * self.size
+        return self.in_domain(self.totals[compartment, PEOPLE])
+
+    def in_domain(self, density: Array) -> Array:
+        return density if self.size == 1 else density * self.size
 
     def kind(self) -> str:
         network = self.network()

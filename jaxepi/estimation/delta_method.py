@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from ..analysis.reproduction import r0_without_checks
 from ..arrays import NON_NEGATIVE, Numbers, enforce, float_type
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike
 from ..errors import InputError
 from ..free.axes import field_axes
@@ -61,7 +61,7 @@ class Estimate(NamedTuple):
         return f"Estimate({', '.join(parts)})"
 
 
-@quick_jit
+@lazy_jit
 def _linearised(
     fn: Callable, template: PyTree, bounds: Bounds, position: Numbers, arguments: tuple
 ) -> tuple[Array, Array]:

@@ -29,7 +29,6 @@ _ALIKE: dict[str, Operation] = {
     "cos": np.cos,
     "cosh": np.cosh,
     "eq": operator.eq,
-    "exp": np.exp,
     "exp2": np.exp2,
     "expm1": np.expm1,
     "floor": np.floor,
@@ -74,6 +73,12 @@ def _special(name: str, mend: Callable[[np.ndarray, np.ndarray], np.ndarray] | N
         return function if mend is None else lambda x: mend(x, function(x))
 
     return rule
+
+
+def _exp(eqn: JaxprEqn) -> Operation:
+    """In float32 NumPy does not report every underflow, but it does that of a conversion."""
+    dtype = wanted(eqn).dtype
+    return np.exp if dtype == np.float64 else lambda x: np.exp(x, dtype=np.float64).astype(dtype)
 
 
 def _multiply(eqn: JaxprEqn, out_dtype: np.dtype | None = None) -> Operation:
@@ -197,6 +202,7 @@ RULES: dict[str, Rule] = {
     "erf": _special("erf"),
     "erf_inv": _special("erfinv"),
     "erfc": _special("erfc"),
+    "exp": _exp,
     "integer_pow": _integer_power,
     "le_to": _in_total_order(operator.le),
     "lgamma": _special("gammaln", lambda x, value: np.where(x == -np.inf, np.inf, value)),

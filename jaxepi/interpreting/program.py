@@ -13,7 +13,7 @@ from .translation import is_plain, translate
 
 # What compiling costs, in the units of work of `block.py`.
 _WORK_OF_COMPILING = 30_000
-_WORK_PER_OPERATION = 400
+_WORK_PER_OPERATION = 1200
 _LARGE = 100_000  # elements, from which an array is better left on an accelerator
 
 

@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import NON_NEGATIVE, Check, Numbers, Rule, as_float, enforce, is_traced, numbers_for
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..errors import InputError
 from ..parameters import AbstractOperand, as_value, is_parameter, resolve
 from .clock import ANY_CLOCK, Dates, current_clock, holds_dates, on_clock
@@ -64,7 +64,7 @@ class AbstractProfile(AbstractOperand):
 
     def survival(self, age: Float[ArrayLike, "*at"]) -> Float[Array, "..."]:
         """The chance of not having left by each age if this is the only way out, shaped like a call."""
-        return jnp.exp(-self.cumulative(age))
+        return _surviving(self.cumulative(age))
 
     def __mul__(self, other: object) -> "AbstractProfile":
         if isinstance(other, AbstractProfile):
@@ -87,7 +87,7 @@ class AbstractProfile(AbstractOperand):
                 log.calls.append(Call(self, profile, age, direct))
                 if direct:  # JAX keeps the trace of any other, which must therefore be the true one
                     return jnp.ones(age.shape + columns, age.dtype)
-            return _evaluate(profile, method, age.reshape(age.shape + (1,) * len(columns)))
+            return _evaluate(profile, method, age)
 
     @abc.abstractmethod
     def evaluate(self, age: Array) -> Array: ...
@@ -344,7 +344,7 @@ def _over_groups(values: Array, age: ArrayLike, axes: int) -> Array:
     return values.reshape(values.shape + (1,) * axes) if values.ndim == np.ndim(age) else values
 
 
-@quick_jit
+@lazy_jit
 def _running(profile: AbstractProfile, mesh: Array) -> Array:
     """The integral from the first of `mesh` to each."""
     mesh = mesh.reshape(-1, *[1] * len(profile.group_shape()))
@@ -352,6 +352,11 @@ def _running(profile: AbstractProfile, mesh: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(parts[:1]), jnp.cumsum(parts, 0)])
 
 
-@quick_jit
+@lazy_jit
 def _evaluate(profile: AbstractProfile, method: str, age: Array) -> Array:
-    return getattr(profile, method)(age)
+    return getattr(profile, method)(age.reshape(age.shape + (1,) * len(profile.group_shape())))
+
+
+@lazy_jit
+def _surviving(hazard: Array) -> Array:
+    return jnp.exp(-hazard)

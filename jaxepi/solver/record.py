@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..arrays import NON_NEGATIVE, as_float, enforce, is_traced
+from ..arrays import Numbers, as_ages, is_traced, numbers_for
 from ..calls import warn
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..errors import InputError, unknown
 from ..models.network import Network
 from ..modules import Frozen
@@ -61,21 +61,16 @@ class RunRecord(eqx.Module):
         return self.people[name]
 
     def in_people(self, values: Array) -> Array:
-        if not self.space.shape:
-            return values
-        weights = self.space.over() if self.region is None else self.region
-        return jnp.sum(values * weights[..., None, :, None], -2)
+        return _over_space(values, self.space, self.region) if self.space.shape else values
 
     def density(self, compartment: str, ages: Float[ArrayLike, " age"]) -> Float[Array, "time group age"]:
         self.compartment(compartment)
-        at = as_float(ages, "ages").reshape(-1, 1)
-        enforce([("ages", at[:, 0], NON_NEGATIVE)])
-        values = _densities(self.past(), compartment, jnp.asarray(self.times), at)
-        return jnp.moveaxis(self.in_people(values), 1, -1) * jnp.where(self.ok, 1, np.nan)
+        at = as_ages(ages)
+        return _densities(self.past(), compartment, self.times, at, self.region, self.ok)
 
     def field(self, compartment: str, points: Positions) -> Float[Array, "time group point"]:
         modes = self.spatial("field").at(points)
-        return jnp.einsum("...mg,pm->...gp", self.compartment(compartment), modes, precision="highest")
+        return _at_points(self.compartment(compartment), modes)
 
     def spatial(self, method: str) -> Space:
         if not self.space.shape:
@@ -86,7 +81,8 @@ class RunRecord(eqx.Module):
         if np.ndim(self.ok):
             raise InputError("this run is a batch from jax.vmap; ask for ages inside the mapped function")
         model, start = self.problem.thaw()
-        times = self.times if self.first is None else jnp.append(self.first, self.times)
+        xp = numbers_for(self.first, self.times)
+        times = self.times if self.first is None else xp.append(self.first, self.times)
         past = retrace(model, start, times, self.resolution)
         if code_in(self.problem) and not is_traced((self, past)) and self._differs(past.final):
             plan = make_plan(Network(model), start, times, self.resolution)
@@ -105,6 +101,19 @@ class RunRecord(eqx.Module):
         return bool(self.ok) and distance([theirs], [ours]) > max(_LEAST_CHANGE, 3 * float(self.error or 0))
 
 
-@quick_jit
-def _densities(past: Past, name: str, times: Array, ages: Array) -> Array:
-    return jax.lax.map(lambda time: past.density(name, time, ages), times)
+@lazy_jit
+def _over_space(values: Array, space: Space, region: Array | None) -> Array:
+    weights = space.over() if region is None else region
+    return jnp.sum(values * weights[..., None, :, None], -2)
+
+
+@lazy_jit
+def _at_points(values: Array, modes: Array) -> Array:
+    return jnp.einsum("...mg,pm->...gp", values, modes, precision="highest")
+
+
+@lazy_jit
+def _densities(past: Past, name: str, times: Array, ages: Numbers, region: Array | None, ok: Array) -> Array:
+    values = jax.lax.map(lambda time: past.density(name, time, ages[:, None]), times)
+    values = _over_space(values, past.space, region) if past.space.shape else values
+    return jnp.moveaxis(values, 1, -1) * jnp.where(ok, 1, np.nan)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ...arrays import divide, gauss, is_traced
 from ...calls import warn
-from ...compiling import quick_jit
+from ...compiling import lazy_jit
 from ...errors import InputError
 from ...models.base import AbstractModel
 from ...models.network import Network
@@ -244,7 +244,7 @@ class Past(AbstractStart):
         return self._resized(events + (0 if earlier is None else earlier), space)
 
 
-@quick_jit
+@lazy_jit
 def _with_matrices(past: Past) -> tuple[Past, dict[str, Array]]:
     """With `moved`; and for each compartment with an age, the share of its people whom that misplaces."""
     network = Network(past.model)
@@ -270,7 +270,7 @@ def as_start(past: Past) -> Past:
         return past
     ready, errors = _with_matrices(past)
     for name, error in errors.items():
-        if not is_traced(error) and error > _MISPLACED:
+        if not is_traced(error) and float(error) > _MISPLACED:
             warn(
                 f"of the people in {name} at the end of the run to start from, {float(error):.0e} could not "
                 "be given their time in it, and count as the oldest; one run over the whole time avoids that"

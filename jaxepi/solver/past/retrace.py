@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...arrays import divide
-from ...compiling import quick_jit
+from ...compiling import lazy_jit
 from ...models.base import AbstractModel
 from ...models.network import Network
 from ...models.prepared import Times
@@ -84,7 +84,7 @@ def _pulses(problem: Problem, jumps: Jump | None) -> dict[str, Pulsed]:
     return found
 
 
-@quick_jit
+@lazy_jit
 def _retrace(model: AbstractModel, start: AbstractStart, plan: Plan) -> Past:
     problem = Problem(model, start, plan)
     network = problem.network
