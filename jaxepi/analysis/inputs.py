@@ -121,9 +121,10 @@ def checked_inputs(
 ) -> AnalysisInputs:
     """What a user gave, checked. Importation bears on the analysis only if `importing`."""
     inputs = inputs_on_clock(clock_for(model, population, origin, time_unit), model, population, at)
-    check_meaning(inputs.network, importing=importing)
+    network = inputs.network
+    check_meaning(network, importing=importing)
     if isinstance(inputs.start, Initial):
-        inputs.start.warn_if_pooled(inputs.network)
+        inputs.start.warn_if_pooled(network)
     return inputs
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import as_float, divide, float_type, is_traced
 from ..calls import warn
-from ..compiling import in_transformation, lazy_jit
+from ..compiling import in_transformation, lazy_jit, quick_jit
 from ..errors import InputError
 from ..models.network import Network
 from ..models.roles import Roles, population_of
@@ -74,7 +74,7 @@ class _Secant(NamedTuple):
     moves: Array
 
 
-@lazy_jit
+@quick_jit
 def _threshold(
     state: SteadyState, plan: Plan, changing: tuple[str, ...], guess: Array
 ) -> tuple[Array, Array, dict[str, Array]]:

@@ -28,11 +28,10 @@ _HALVINGS = 24  # squarings of a step of movement, after which it has settled
 _DRAINED = 1e-6  # the people left susceptible, for each one in the compartment that nobody leaves
 
 
-def warn_if_frozen(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array]) -> None:
+def warn_if_frozen(inputs: AnalysisInputs, network: Network, r0: Callable[[AnalysisInputs], Array]) -> None:
     """For a time that the user did not choose. A control that only lowers R0, once, leaves it its meaning."""
-    network = Network(changed(inputs.model, importation=as_float(0.0, "importation")))
-    if not network.infections():
-        network = Network(inputs.model)
+    if network.infections() and not is_zero(network.importation):
+        network = Network(changed(inputs.model, importation=as_float(0.0, "importation")))
     if not reads_time(network):
         return
     if in_transformation(inputs):
@@ -47,9 +46,8 @@ def warn_if_frozen(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array]
         )
 
 
-def warn_if_shifting(inputs: AnalysisInputs) -> None:
+def warn_if_shifting(inputs: AnalysisInputs, network: Network) -> None:
     """If nobody is born, and a `Move` would take the population that R0 refers to far from where it is."""
-    network = inputs.network
     if not network.movements() or has_births(network) or in_transformation(inputs):
         return
     for home, people in inputs.populations(network)[0].items():
@@ -72,9 +70,9 @@ def _at(rate: ResolvedRate, time: Array) -> Array:
     return rate(time) if isinstance(rate, OverTime) else constant_part(rate)
 
 
-def warn_of_pulses(inputs: AnalysisInputs) -> None:
+def warn_of_pulses(inputs: AnalysisInputs, network: Network) -> None:
     """Seeding, or one campaign that is still to come, leaves R0 its meaning."""
-    for name, flow in inputs.network.pulses().items():
+    for name, flow in network.pulses().items():
         past = not is_traced((flow.at, inputs.at)) and np.any(np.asarray(flow.times) < float(inputs.at))
         if flow.source is not None and (past or flow.at.size > 1):
             warn(
@@ -102,9 +100,8 @@ def _variation(inputs: AnalysisInputs, times: np.ndarray, r0: Callable[[Analysis
     return ""
 
 
-def warn_if_drained(inputs: AnalysisInputs) -> None:
+def warn_if_drained(inputs: AnalysisInputs, network: Network) -> None:
     """If everybody ends up in a compartment that nobody leaves before infection is let in."""
-    network = inputs.network
     roles = inputs.roles
     active = {name: flow for name, flow in network.flows.items() if not flow.idle}
     ends = set(network.labels) - {source for flow in active.values() for source in flow.sources}
@@ -127,11 +124,10 @@ def warn_if_drained(inputs: AnalysisInputs) -> None:
                 return
 
 
-def warn_of_start(inputs: AnalysisInputs, r0: Callable[[AnalysisInputs], Array]) -> None:
+def warn_of_start(inputs: AnalysisInputs, network: Network, r0: Callable[[AnalysisInputs], Array]) -> None:
     """If a start leaves empty a stratum that infection needs, or has people who are counted elsewhere."""
     if not isinstance(inputs.start, Initial):
         return
-    network = inputs.network
     roles = inputs.roles
     empty = [name for name in roles.strata if name not in inputs.start.compartments]
     if empty and not in_transformation(inputs) and float(r0(inputs)) == 0:

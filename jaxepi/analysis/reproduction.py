@@ -87,7 +87,7 @@ def r0(
     if length is None:
         return _solved(invasion, threshold_inputs(model, population, at, origin, time_unit))[0]
     inputs = checked_inputs(model, population, at, origin, time_unit)
-    warn_if_drained(inputs)
+    warn_if_drained(inputs, inputs.network)
     if at is None:
         warn_unless_periodic(inputs, length)
     return periodic_r0(inputs, length)
@@ -170,12 +170,13 @@ def warn_if_misleading(inputs: AnalysisInputs, *, chosen: bool) -> None:
     def r0(inputs: AnalysisInputs) -> Array:
         return invasion(inputs)[0][0]
 
-    warn_if_drained(inputs)
-    warn_of_pulses(inputs)
-    warn_if_shifting(inputs)
-    warn_of_start(inputs, r0)
+    network = inputs.network
+    warn_if_drained(inputs, network)
+    warn_of_pulses(inputs, network)
+    warn_if_shifting(inputs, network)
+    warn_of_start(inputs, network, r0)
     if not chosen:
-        warn_if_frozen(inputs, r0)
+        warn_if_frozen(inputs, network, r0)
 
 
 def r0_without_checks(

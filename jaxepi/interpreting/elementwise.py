@@ -100,14 +100,9 @@ def _remainder(eqn: JaxprEqn) -> Operation:
 
 
 def _power(eqn: JaxprEqn) -> Operation:
+    """`np.power` may take a square root for a power of a half, which differs at minus infinity."""
     dtype = wanted(eqn).dtype
-
-    def power(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        result = np.power(x, y.astype(dtype))
-        # NumPy may take a square root for a power of a half, which differs at minus infinity.
-        return np.where((x == -np.inf) & (y == 0.5), dtype.type(np.inf), result)
-
-    return power
+    return np.float_power if dtype == np.float64 else lambda x, y: np.float_power(x, y).astype(dtype)
 
 
 def _integer_power(eqn: JaxprEqn, y: int) -> Operation:

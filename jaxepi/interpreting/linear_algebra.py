@@ -7,6 +7,10 @@ from jax.extend.core import JaxprEqn
 
 from .rules import Operation, Rule, Shape, given, require, wanted
 
+# Work, in the units of `block.py`.
+_PER_PRODUCT = 1e-4
+_PER_MATRIX = 10
+
 
 def _dot(
     eqn: JaxprEqn,
@@ -75,6 +79,16 @@ def _triangular_solve(
         return result
 
     return solved
+
+
+def work(eqn: JaxprEqn) -> float:
+    """Beyond that of going through the arrays: the products, and a loop in Python over a batch."""
+    first, result = given(eqn).shape, wanted(eqn).shape
+    if eqn.primitive.name == "dot_general":
+        summed = eqn.params["dimension_numbers"][0][0]
+        return _PER_PRODUCT * math.prod(result) * math.prod(first[axis] for axis in summed)
+    batch = math.prod(first[: -1 if eqn.primitive.name == "lu_pivots_to_permutation" else -2])
+    return _PER_MATRIX * batch + _PER_PRODUCT * math.prod(result) * first[-1]
 
 
 RULES: dict[str, Rule] = {

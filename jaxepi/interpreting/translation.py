@@ -176,8 +176,7 @@ def translate(program: ClosedJaxpr, used: Sequence[bool] | None = None) -> Block
         spare += targets
         written = targets if eqn.primitive.multiple_results else targets[0]
         steps.append(Step(operation, tuple(map(register, reads)), written))
-        per_call, per_element = _WORK.get(name, _PLAIN_WORK)
-        work, size, largest = work + per_call + per_element * elements, size + 1, max(largest, elements)
+        work, size, largest = work + _work(eqn, elements), size + 1, max(largest, elements)
     return Block(steps[::-1], rest, outputs, work, work + inner_work, size, largest)
 
 
@@ -188,6 +187,12 @@ def _elements(eqn: JaxprEqn) -> int:
     if eqn.primitive.name == "gather":
         del avals[0]
     return max(math.prod(aval.shape) for aval in avals)
+
+
+def _work(eqn: JaxprEqn, elements: int) -> float:
+    per_call, per_element = _WORK.get(eqn.primitive.name, _PLAIN_WORK)
+    more = linear_algebra.work(eqn) if eqn.primitive.name in linear_algebra.RULES else 0
+    return per_call + per_element * elements + more
 
 
 def _made(rule: Callable[..., Made], eqn: JaxprEqn, *more: object) -> Made:

@@ -201,8 +201,8 @@ class AbstractByQuadrature(AbstractProfile):
         wanted = np.append(np.asarray(ages), 0)
         cycles = min(np.ptp(wanted) / min(np.min(np.asarray(each)) for each in periods), _MOST_CYCLES)
         mesh = np.union1d(wanted, np.linspace(wanted.min(), wanted.max(), int(cycles) + 2))
-        totals = _running(profile, as_float(mesh, "age"))
-        return totals[np.searchsorted(mesh, np.asarray(ages))] - totals[np.searchsorted(mesh, 0)]
+        places = np.searchsorted(mesh, np.asarray(ages)), np.searchsorted(mesh, 0)
+        return _running(profile, as_float(mesh, "age"), *places)
 
     def integrate(self, age: Array) -> Array:
         total = self.integrate_between(jnp.zeros_like(age), age)
@@ -345,11 +345,12 @@ def _over_groups(values: Array, age: ArrayLike, axes: int) -> Array:
 
 
 @lazy_jit
-def _running(profile: AbstractProfile, mesh: Array) -> Array:
-    """The integral from the first of `mesh` to each."""
+def _running(profile: AbstractProfile, mesh: Array, ends: np.ndarray, start: np.integer) -> Array:
+    """The integral from the place `start` in `mesh` to each of the places `ends`."""
     mesh = mesh.reshape(-1, *[1] * len(profile.group_shape()))
     parts = jax.lax.map(lambda ends: profile.integrate_between(*ends), (mesh[:-1], mesh[1:]))
-    return jnp.concatenate([jnp.zeros_like(parts[:1]), jnp.cumsum(parts, 0)])
+    totals = jnp.concatenate([jnp.zeros_like(parts[:1]), jnp.cumsum(parts, 0)])
+    return totals[ends] - totals[start]
 
 
 @lazy_jit
