@@ -50,6 +50,14 @@ class Blocks:
         key = (row, column)
         self._blocks[key] = self._blocks[key] + block if key in self._blocks else block
 
+    def pattern(self, rows: Mapping[Key, int], columns: Mapping[Column, int]) -> np.ndarray:
+        """Which entries of the assembled matrix can be other than 0."""
+        found = np.zeros((sum(rows.values()), sum(columns.values())), bool)
+        down, across = slices(rows), slices(columns)
+        for (row, column), block in self._blocks.items():
+            found[down[row], across[column]] = block.any(0) if isinstance(block, np.ndarray) else True
+        return found
+
     def assemble(
         self, rows: Mapping[Key, int], columns: Mapping[Column, int]
     ) -> Float[Array, "group row column"]:

@@ -14,8 +14,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, Int
+
+from ..staging.linear import linear_map
 
 Product = Callable[[Array, Array], Array]
 
@@ -23,7 +24,6 @@ _NORM = 2.0  # up to which the polynomial is good
 
 # Numbers of squarings.
 _LEAST = 4
-_USUAL = 6  # a reverse derivative always pays for so many, and keeps their results
 _MOST = 36
 
 # The polynomial of degree 8 in three products, in the paper's symbols.
@@ -58,21 +58,29 @@ def _repeated(product: Product, change: Array, count: Int[Array, ""]) -> Array:
     return jax.lax.fori_loop(0, count, lambda _, each: _doubled(product, each), change)
 
 
-def _repeated_reversibly(product: Product, change: Array, count: Int[Array, ""]) -> Array:
-    """`_repeated` in loops of fixed length. The long one is for stiff models, and keeps nothing."""
+def _carried(
+    product: Product, change: Array, count: Int[Array, ""], vector: Array, *, transposed: bool, bounded: bool
+) -> Array:
+    """`vector` times the derivative of `_repeated`.
 
-    def usual(change: Array, index: Array) -> tuple[Array, None]:
-        return jnp.where(index < count, _doubled(product, change), change), None
+    The derivatives of the squarings commute, as their matrices do. So the transposes too can be taken from
+    the first to the last, and nothing has to be kept.
+    """
+    doubled = functools.partial(_doubled, product)
 
-    def rare(change: Array, index: Array) -> tuple[Array, None]:
-        return jax.lax.cond(unvmap_any(index < count), usual, lambda same, _: (same, None), change, index)
+    def onward(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        if not transposed:
+            return jax.jvp(doubled, pair[:1], pair[1:])
+        after, back = jax.vjp(doubled, pair[0])
+        return after, *back(pair[1])
 
     @jax.checkpoint
-    def stiff(change: Array) -> Array:
-        return jax.lax.scan(jax.checkpoint(rare), change, np.arange(_USUAL - 1, _MOST - 1))[0]
+    def if_due(index: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.lax.cond(index < count, onward, lambda _, same: same, index, pair)
 
-    change = jax.lax.cond(unvmap_any(count >= _USUAL), stiff, lambda same: same, change)
-    return jax.lax.scan(usual, change, jnp.arange(_USUAL - 1))[0]
+    if bounded:
+        return jax.lax.fori_loop(0, _MOST, if_due, (change, vector))[1]
+    return jax.lax.fori_loop(0, count, onward, (change, vector))[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -84,9 +92,8 @@ def _repeated_either_way(product: Product, change: Array, count: Int[Array, ""])
 def _repeated_jvp(
     product: Product, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    return jax.jvp(
-        lambda change: _repeated_reversibly(product, change, primals[1]), primals[:1], tangents[:1]
-    )
+    moved = linear_map(functools.partial(_carried, product), *primals, tangents[0])
+    return _repeated_either_way(product, *primals), moved
 
 
 def expm1_twice(
@@ -98,7 +105,8 @@ def expm1_twice(
 ) -> tuple[Array, Array]:
     """`exp(matrix / 2) − I` and `exp(matrix) − I`, or NaN if `norm` is too large for any scaling.
 
-    Only if `reversible` is there a reverse derivative; forward ones are quicker without.
+    Only if `reversible` is there a reverse derivative; forward ones are quicker without. `product` must be
+    associative.
     """
     count = jnp.ceil(jnp.log2(jax.lax.stop_gradient(norm) / _NORM))
     possible = count <= _MOST

@@ -41,21 +41,16 @@ def apply(
 
 
 class Propagator(NamedTuple):
-    """The matrices of one step, or of a few in a row.
+    """The matrices of one step.
 
     A step is linear in the state and in three sums of inputs: the first stage's, the two middle stages'
-    and the last stage's. `change` and `counts` act on the state joined with each step's sums in turn.
+    and the last stage's. `change` and `counts` act on the state joined with those sums.
     """
 
     change: Float[Array, "... group state joined"]
     counts: Float[Array, "... group counter joined"]
-    reads: Float[Array, "... group reads state"]  # at each step's start, middle and end, without inputs
-    stages: tuple[Array, ...]  # how inputs move the read-outs of a step's later stages
-    links: tuple[Array, ...] = ()  # for each step after the first, how the earlier sums move its read-outs
-
-    @property
-    def steps(self) -> int:
-        return len(self.links) + 1
+    reads: Float[Array, "... group reads state"]  # at the step's start, middle and end, without inputs
+    stages: tuple[Array, ...]  # how inputs move the read-outs of the later stages
 
 
 def _product_of_wide(n: int, left: Array, right: Array) -> Array:
@@ -106,60 +101,21 @@ def exponentiate(
     return Propagator(joined[..., :n, :], joined[..., n + shift.shape[-2] :, :], reads, stages)
 
 
-def merge_steps(one: Propagator, count: int) -> Propagator:
-    """`count` steps as one. The state is then multiplied once, and only the few read-outs go step by step."""
-    n, width = one.change.shape[-2:]
-    counters = one.counts.shape[-2]
-    inputs = width - n
-
-    def widened(matrix: Array, step: int) -> Array:
-        before = jnp.zeros((*matrix.shape[:-1], inputs * step))
-        after = jnp.zeros((*matrix.shape[:-1], inputs * (count - 1 - step)))
-        return jnp.concatenate([matrix[..., :n], before, matrix[..., n:], after], -1)
-
-    reads = jnp.broadcast_to(one.reads, (*one.change.shape[:-2], *one.reads.shape[-2:]))
-    reads = jnp.concatenate([reads, jnp.zeros((*reads.shape[:-1], inputs))], -1)
-    rows = jnp.concatenate([one.change, one.counts, reads], -2)
-    total = widened(rows[..., : n + counters, :], 0)
-    reads = [reads[..., :n]]
-    links = []
-    for step in range(1, count):
-        own = widened(rows, step) + product(rows[..., :n], total)
-        total = total + own[..., : n + counters, :]
-        later = own[..., n + counters :, :]
-        reads.append(later[..., :n])
-        links.append(later[..., n : n + step * inputs])
-    return Propagator(
-        change=total[..., :n, :],
-        counts=total[..., n:, :],
-        reads=jnp.concatenate(reads, -2),
-        stages=one.stages,
-        links=tuple(links),
-    )
-
-
 def stage_inputs(
     propagator: Propagator, reads: Array, inputs: Callable[[int, Array], Array]
 ) -> tuple[list[Array], list[Array]]:
-    """The three sums of inputs of each step, and the read-outs of its four stages.
+    """The three sums of a step's inputs, and the read-outs of its four stages.
 
     Args:
         reads: `propagator.reads` times the state.
-        inputs: `u` from a stage's number and its read-outs. A step's stages are at 0, ½, ½ and 1.
+        inputs: `u` from a stage's number and its read-outs. The stages are at 0, ½, ½ and 1.
     """
     a21, a32, a41, a43 = propagator.stages
-    sums: list[Array] = []
-    seen: list[Array] = []
-    for step, free in enumerate(jnp.split(reads, propagator.steps, -1)):
-        links = jnp.split(propagator.links[step - 1], 3 * step, -1) if step else ()
-        z1, middle, end = jnp.split(sum(map(apply, links, sums), free), 3, -1)
-        u1 = inputs(len(seen), z1)
-        z2 = middle + apply(a21, u1)
-        u2 = inputs(len(seen) + 1, z2)
-        z3 = z2 + apply(a32, u2 - u1)
-        u3 = inputs(len(seen) + 2, z3)
-        z4 = end + apply(a41, u1) + apply(a43, u3 - u1)
-        sums += [u1, u2 + u3]
-        sums.append(inputs(len(seen) + 3, z4))
-        seen += [z1, z2, z3, z4]
-    return sums, seen
+    z1, middle, end = jnp.split(reads, 3, -1)
+    u1 = inputs(0, z1)
+    z2 = middle + apply(a21, u1)
+    u2 = inputs(1, z2)
+    z3 = z2 + apply(a32, u2 - u1)
+    u3 = inputs(2, z3)
+    z4 = end + apply(a41, u1) + apply(a43, u3 - u1)
+    return [u1, u2 + u3, inputs(3, z4)], [z1, z2, z3, z4]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -9,10 +10,14 @@ from ..arrays import extremes
 from ..compiling import quick_jit
 from ..models.base import AbstractModel
 from ..models.start import AbstractStart
+from ..process import without_collection
+from ..staging.folding import folded
+from ..staging.tiling import tiled
 from .grid import Grid
 from .plan import Plan
 from .problem import Problem
 from .stepping import take_steps
+from .unrolled import members_at_a_time, suits, take_unrolled_steps
 
 _UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
@@ -27,6 +32,14 @@ class Solution(NamedTuple):
     grids: dict[str, Grid]
 
 
+def _by_matrices(problem: Problem, state: Array) -> tuple[Array, Array]:
+    if problem.plan.external is None:
+        return take_steps(problem.step_data(), state, problem.steps, problem.system.totals())
+    from .external.stepping import take_external_steps
+
+    return take_external_steps(problem, state, problem.plan.external)
+
+
 def solve_in_place(
     model: AbstractModel, start: AbstractStart, plan: Plan, first: Array | None = None
 ) -> Solution:
@@ -36,18 +49,26 @@ def solve_in_place(
     """
     problem = Problem(model, start, plan, first)
     state = problem.initial_state()
-    if plan.external is None:
-        ends, counts = take_steps(problem.step_data(), state, problem.steps, problem.system.totals())
+    if plan.external is None and suits(problem) and __import__("os").environ.get("U", "1") == "1":
+        people, events, least, most = take_unrolled_steps(problem, state)
+        people = {name: problem.schedule.at_outputs(each) for name, each in people.items()}
+        events = {name: problem.schedule.between_outputs(each) for name, each in events.items()}
     else:
-        from .external.stepping import take_external_steps
-
-        ends, counts = take_external_steps(problem, state, plan.external)
-    people, events = problem.series(state, ends, counts)
-    means = jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1)
-    least, most = extremes(means)
+        people, events = problem.series(state, *_by_matrices(problem, state))
+        least, most = extremes(jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1))
     sound = jnp.isfinite(most) & (least >= -_UNDERSHOOT * most)
     valid = jnp.asarray(problem.valid)
     return Solution(people, events, valid, valid & sound, problem.grids)
+
+
+def solve_in_program(model: AbstractModel, start: AbstractStart, plan: Plan, groups: int) -> Solution:
+    """`solve_in_place` for a user's own program, whose constants and whose `jax.vmap` are not ours to choose."""
+
+    def once() -> Solution:
+        return folded(lambda: solve_in_place(model, start, jax.tree.map(jnp.asarray, plan)))
+
+    with without_collection():
+        return tiled(once, int(__import__("os").environ.get("T", members_at_a_time(groups))))
 
 
 @quick_jit

@@ -15,13 +15,12 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, Int, PyTree
 
 from ..arrays import extremes
+from ..staging.kernel import one_kernel
 from .inputs import Table
-from .krogstad import NARROW, Propagator, apply, merge_steps, stage_inputs
+from .krogstad import NARROW, Propagator, apply, stage_inputs
 from .pulses import Due, Jump
 
 _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
-_MOST_MERGED = 4  # up to this many steps are taken as one; more would take too long to compile
-_FEW_INPUTS = 2  # and only if they have no more inputs than this
 _FEW_READS = 24  # up to this many read-outs, a product written as a sum has the quicker transpose
 _SMALL = 2**22  # up to this many numbers, keeping every step's outputs is quicker than nesting two loops
 
@@ -60,8 +59,7 @@ def _pick(tree: Tree, index: Array | int | None) -> Tree:
 
 
 def _stage(table: Table, stage: int, axis: int = 0) -> Table:
-    at = 3 * (stage // 4) + _STAGE_TIMES[stage % 4]
-    return jax.tree.map(lambda leaf: jax.lax.index_in_dim(leaf, at, axis, keepdims=False), table)
+    return jax.tree.map(lambda leaf: jax.lax.index_in_dim(leaf, _STAGE_TIMES[stage], axis, keepdims=False), table)
 
 
 def _flat(tree: Tree) -> Tree:
@@ -101,9 +99,8 @@ def _stepper(
     on_left = forward and matrix.shape[1:-2] == (1,)
     matrix = matrix[:, 0] if on_left else jnp.swapaxes(matrix, -1, -2)
     weights = jnp.swapaxes(rows[..., n:], -1, -2)
-    count = 3 * data.propagators.steps
-    narrow = weights.shape[-2] <= NARROW * count  # those are cut up for free as they are used
-    parts = _StepMatrices(matrix, data.propagators, weights if narrow else jnp.split(weights, count, -2))
+    narrow = weights.shape[-2] <= NARROW * 3  # those are cut up for free as they are used
+    parts = _StepMatrices(matrix, data.propagators, weights if narrow else jnp.split(weights, 3, -2))
     single = _pick(parts, 0) if len(change) == 1 else None
 
     def step(own: _StepMatrices, table: Table, x: Array) -> tuple[Array, Array]:
@@ -112,7 +109,7 @@ def _stepper(
         reads = free[..., size:] if fused else apply(propagator.reads, x)
         sums, _ = stage_inputs(propagator, reads, _staged(data, table))
         after = free[..., :size]
-        weights = weights if isinstance(weights, list) else jnp.split(weights, count, -2)
+        weights = weights if isinstance(weights, list) else jnp.split(weights, 3, -2)
         for weight, inputs in zip(weights, sums, strict=True):
             after = after + apply(weight, inputs, transposed=True)
         seen = jnp.concatenate([x, *sums], -1) if outputs is None else after[..., n:]
@@ -130,7 +127,7 @@ def _every_step(data: StepData, start: Array, steps: int, outputs: Array | None 
         return step_of(kind)(table, x)
 
     along = (_step_kinds(data, steps), _flat(data.table))
-    return jax.lax.scan(body, start, along, len(data.kinds) * steps)[1]
+    return one_kernel(lambda: jax.lax.scan(body, start, along, len(data.kinds) * steps)[1])
 
 
 def _segments(data: StepData, start: Array, steps: Array | int, outputs: Array) -> tuple[Array, Array]:
@@ -250,7 +247,7 @@ def _fixed_steps_jvp(
         return _per_step(data, apply, outputs, step_inputs)
 
     first = jnp.zeros_like(start) if start_dot is None else start_dot
-    _, changes = jax.lax.scan(body, first, (_step_kinds(data, steps), pushes, rows, reads))
+    changes = one_kernel(lambda: jax.lax.scan(body, first, (_step_kinds(data, steps), pushes, rows, reads))[1])
     moved = seen(outputs, changes) + (0 if outputs_dot is None else seen(outputs_dot, step_inputs))
     return _by_segment(data, seen(outputs, step_inputs)), _by_segment(data, moved)
 
@@ -286,11 +283,6 @@ def take_steps(data: StepData, start: Array, steps: Array | int, totals: np.ndar
 
     `steps` may be traced, at most the table's capacity; there is then no reverse derivative.
     """
-    inputs = data.propagators.stages[0].shape[-1]
-    if isinstance(steps, int) and 1 < steps <= _MOST_MERGED and 0 < inputs <= _FEW_INPUTS:
-        table = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 1, 3)[:, None], data.table)
-        data = data._replace(propagators=merge_steps(data.propagators, steps), table=table)
-        steps = 1
     change = data.propagators.change
     counts = data.propagators.counts
     people = jnp.matmul(totals, change, precision="highest") + totals @ _unchanged(change)

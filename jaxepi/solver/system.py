@@ -154,6 +154,17 @@ class System:
         self.reads |= {("held", source): 1, ("net", source): 1}
         self.held = np.repeat([key[0] == "held" for key in self.reads], list(self.reads.values()))
 
+    def patterns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which entries of `A`, `B` and `C` can be other than 0."""
+        a = self._a.pattern(self.rows, self.states)
+        for name, grid in self.grids.items():
+            if isinstance(grid, Chain):  # nobody goes back a stage
+                own = self.where["people", name]
+                a[own, own] = np.tril(a[own, own])
+        c = self._c.pattern(self.reads, self.states)
+        c[len(c) - 2 * len(self.net) :] = True
+        return a, self._b.pattern(self.rows, self.inputs), c
+
     def size(self, compartment: str) -> int:
         return self.grids[compartment].size if compartment in self.grids else 1
 
@@ -351,10 +362,11 @@ class System:
             for index, (name, labels) in enumerate(self.network.labels.items())
         }
 
-    def events(self, counters: Float[Array, "... group counter"]) -> dict[str, Float[Array, "... group"]]:
+    def events(self, counters: Float[Array, "... group counter"] | list[Array]) -> dict[str, Array]:
         """The counters by flow."""
-        found = {name: counters[..., index] for index, (_, name) in enumerate(self.counts)}
-        nothing = jnp.zeros_like(counters[..., 0])
+        apart = counters if isinstance(counters, list) else [counters[..., i] for i in range(len(self.counts))]
+        found = {name: each for (_, name), each in zip(self.counts, apart, strict=True)}
+        nothing = jnp.zeros_like(apart[0])
         network = self.network
         flows = {name: name for name in network.flows} | {shortfall_key(n): n for n in network.limited()}
         return {

@@ -1,0 +1,208 @@
+"""The steps of a small system, written out unknown by unknown.
+
+The method is that of `stepping.py`. But each unknown is an array over groups, and a product has only the terms
+that the flows can make. A step is then a little arithmetic on whole vectors, and a series that nobody reads is
+never computed.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from ..staging.kernel import one_kernel
+from .blocks import Key, from_group_axis
+from .inputs import Table, _Moment
+from .krogstad import Propagator
+from .problem import Problem
+from .system import System
+
+Rows = list[Array]  # each of shape (group,)
+Pattern = tuple[tuple[bool, ...], ...]  # which entries of a matrix can be other than 0
+
+# Past any of these, products of whole matrices are quicker.
+_MOST_TERMS = 400
+_MOST_GROUPS = 64
+_MOST_NUMBERS = 2**22  # in the matrices of all segments, if those differ
+
+_LANES = 32  # groups of all members that a `jax.vmap` takes at a time
+
+
+class _Matrices(NamedTuple):
+    """Those of a step, or their patterns. The first four give the read-outs of its stages."""
+
+    first: Array  # times the state
+    second: Array  # times the state and the first stage's inputs
+    third: Array  # times the change of inputs from the first stage to the second; it adds to the second
+    fourth: Array  # times the state, and the inputs of the first and third stages
+    change: Array  # times the step input
+    counts: Array
+
+
+class Unrolled(NamedTuple):
+    """The result of all steps."""
+
+    people: dict[str, Float[Array, "boundary group"]]
+    events: dict[str, Float[Array, "segment group"]]
+    least: Float[Array, ""]  # of any compartment at any boundary
+    most: Float[Array, ""]  # or NaN
+
+
+def suits(problem: Problem) -> bool:
+    system, schedule = problem.system, problem.schedule
+    groups = problem.network.most_groups
+    if not isinstance(problem.steps, int) or problem.space.shape or problem.network.pulses():
+        return False
+    if groups > _MOST_GROUPS or sum(system.states.values()) ** 2 > 2 * _MOST_TERMS:
+        return False
+    patterns = _patterns(system)
+    numbers = 0 if len(schedule.lengths) == 1 else schedule.segments * groups * sum(map(np.size, patterns))
+    return sum(map(np.sum, patterns)) <= _MOST_TERMS and numbers <= _MOST_NUMBERS
+
+
+def members_at_a_time(groups: int) -> int:
+    return 1 if groups > _LANES // 4 else _LANES // groups
+
+
+def _patterns(system: System) -> _Matrices:
+    a, b, c = system.patterns()
+    n = a.shape[1]
+    reach = a  # of exp(A) − I
+    for _ in range(n):
+        reach = reach | (a @ reach[:n])
+    fed = b | (reach @ b[:n])
+    later, moved = c | (c @ reach[:n]), c @ fed[:n]
+    whole = np.hstack([reach, fed, fed, fed])
+    return _Matrices(c, np.hstack([later, moved]), moved, np.hstack([later, moved, moved]), whole[:n], whole[n:])
+
+
+def _laid_out(propagators: Propagator, groups: int) -> _Matrices:
+    """With the axes (kind, row, column, group)."""
+
+    def joined(*parts: Array) -> Array:
+        parts = tuple(jnp.broadcast_to(each, (len(each), groups, *each.shape[2:])) for each in parts)
+        return jnp.moveaxis(jnp.concatenate(parts, -1), 1, -1)
+
+    a21, a32, a41, a43 = propagators.stages
+    now, middle, end = jnp.split(propagators.reads, 3, -2)
+    stages = joined(now), joined(middle, a21), joined(a32), joined(end, a41 - a43, a43)
+    return _Matrices(*stages, joined(propagators.change), joined(propagators.counts))
+
+
+def _total(terms: Sequence[Array], like: Array) -> Array:
+    return functools.reduce(operator.add, terms) if len(terms) else jnp.zeros_like(like)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _product(pattern: Pattern, matrix: Float[Array, "row column group"], vector: Rows) -> Rows:
+    def entry(row: int, column: int) -> Array:
+        corner = jax.lax.slice(matrix, (row, column, 0), (row + 1, column + 1, matrix.shape[2]))
+        return jax.lax.reshape(corner, matrix.shape[2:])
+
+    return [
+        _total([jax.lax.mul(entry(row, j), vector[j]) for j in np.flatnonzero(used).tolist()], vector[0])
+        for row, used in enumerate(pattern)
+    ]
+
+
+@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(pattern: Pattern, primals: tuple[Array, Rows], tangents: tuple[Array, Rows]) -> tuple[Rows, Rows]:
+    # Transposed, the change of the matrix is one outer product, and not a sum for each entry.
+    (matrix, vector), (matrix_dot, vector_dot) = primals, tangents
+    moving = [not isinstance(each, SymbolicZero) for each in vector_dot]
+    stand_ins = [dot if moves else each for dot, moves, each in zip(vector_dot, moving, vector, strict=True)]
+    changes = _product.fun(_hashable(np.array(pattern) & moving), matrix, stand_ins)
+    if not isinstance(matrix_dot, SymbolicZero):
+        pushes = _apart(jnp.sum(matrix_dot * _apart(jnp.stack(vector)), 1))
+        changes = list(map(operator.add, changes, jnp.unstack(pushes)))
+    return _product(pattern, matrix, vector), changes
+
+
+def _hashable(pattern: np.ndarray) -> Pattern:
+    return tuple(map(tuple, pattern.tolist()))
+
+
+# XLA would compute a value again within each of its uses.
+_apart: Callable = jax.lax.optimization_barrier
+
+
+class _FromRows(_Moment):
+    def read(self, key: Key, compartment: str) -> Float[Array, "group size"]:
+        return from_group_axis(jnp.stack(self.reads[self.where[key]], -1), self.network.columns(compartment))
+
+
+def _stepper(problem: Problem) -> Callable[[_Matrices, Table, Rows], tuple[Rows, Rows]]:
+    """The state after a step, and its events."""
+    patterns = _Matrices(*map(_hashable, _patterns(problem.system)))
+
+    @jax.jit  # so that it is traced once
+    def inputs(row: Table, reads: Rows) -> Rows:
+        return list(jnp.unstack(_FromRows(problem.inputs, row, reads).inputs(), axis=-1))
+
+    def step(matrices: _Matrices, table: Table, x: Rows) -> tuple[Rows, Rows]:
+        def times(index: int, vector: Rows) -> Rows:
+            return _product(patterns[index], matrices[index], vector) if len(patterns[index]) else []
+
+        def at(time: int, reads: Rows) -> Rows:
+            return _apart(inputs(jax.tree.map(lambda leaf: leaf[time], table), reads))
+
+        u1 = at(0, times(0, x))
+        z2 = times(1, x + u1)
+        u2 = at(1, z2)
+        u3 = at(1, list(map(operator.add, z2, times(2, list(map(operator.sub, u2, u1)))))) if u1 else []
+        u4 = at(2, times(3, x + u1 + u3))
+        step_input = x + u1 + list(map(operator.add, u2, u3)) + u4
+        return list(map(operator.add, x, times(4, step_input))), times(5, step_input)
+
+    # A gradient keeps only the states, which is quicker than storing every stage.
+    return jax.checkpoint(step, prevent_cse=False)
+
+
+def take_unrolled_steps(problem: Problem, start: Float[Array, "group state"]) -> Unrolled:
+    system, network = problem.system, problem.network
+    step = _stepper(problem)
+    matrices = _laid_out(problem.step_data().propagators, len(start))
+    alike = len(matrices.change) == 1
+    matrices = jax.tree.map(lambda leaf: leaf[0] if alike else leaf[problem.schedule.kinds], matrices)
+    nothing = jnp.zeros(len(start))
+
+    def people_in(x: Rows) -> dict[str, Array]:
+        return {
+            name: from_group_axis(_total([x[j] for j in np.flatnonzero(row)], nothing), len(labels), -1)
+            for (name, labels), row in zip(network.labels.items(), system.totals(), strict=True)
+        }
+
+    def segment(carry: tuple[Rows, Array, Array], now: tuple[_Matrices | None, Table]) -> tuple[tuple, tuple]:
+        x, least, most = carry
+        own, table = now
+        own = own or matrices
+
+        def onward(sums: tuple[Rows, Rows], row: Table) -> tuple[tuple[Rows, Rows], None]:
+            x, counts = step(own, row, sums[0])
+            return (x, list(map(operator.add, sums[1], counts))), None
+
+        if problem.steps == 1:
+            x, counts = step(own, jax.tree.map(lambda leaf: leaf[0], table), x)
+        else:
+            (x, counts), _ = jax.lax.scan(onward, (x, [nothing] * len(system.counts)), table, problem.steps)
+        people = people_in(x)
+        for each in jax.lax.stop_gradient(list(people.values())):
+            each = each if len(each) == 1 else jnp.pad(each, (0, len(start) - len(each)))
+            least, most = jnp.where(each < least, each, least), jnp.where(each > most, each, most)
+        return (x, least, most), (people, counts)
+
+    first = list(jnp.unstack(start, axis=-1))
+    along = (None if alike else matrices, problem.table)
+    (last, least, most), (people, counts) = one_kernel(
+        lambda: jax.lax.scan(segment, (first, nothing, nothing), along, problem.schedule.segments)
+    )
+    people = {name: jnp.concatenate([each[None], people[name]]) for name, each in people_in(first).items()}
+    # What is not finite stays so to the end, and makes this NaN.
+    spoilt = jax.lax.stop_gradient(_total(last, nothing)) * 0
+    return Unrolled(people, system.events(counts), jnp.min(least), jnp.max(most + spoilt))

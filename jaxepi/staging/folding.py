@@ -1,0 +1,60 @@
+"""Working out the constants of a program in NumPy, as it is traced.
+
+XLA leaves most of them to run time: a table of cosines is made again in every call, and each of its small
+parts is a kernel to compile.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend import core
+from jax.interpreters import partial_eval as pe
+from jaxtyping import Array
+
+from ..arrays import is_traced
+from ..interpreting.program import Program
+from .region import Result, opened
+
+_LARGEST = 2**18  # elements of a constant that goes into a program
+
+
+def folded(fn: Callable[[], Result]) -> Result:
+    """`fn()`, which may close over traced values."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    results = None if closed.effects else _with_constants_folded(closed)
+    results = eval_jaxpr(closed.jaxpr, closed.consts) if results is None else results
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _with_constants_folded(closed: core.ClosedJaxpr) -> list[Array] | None:
+    given = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    jaxpr, _ = pe.dce_jaxpr(opened(closed.jaxpr, list(given)), True, instantiate=True)
+    concrete = {var: value for var, value in given.items() if not is_traced(value)}
+    known = set(concrete)
+    early, late = [], []
+    for eqn in jaxpr.eqns:
+        results: list[Any] = [each.aval for each in eqn.outvars]
+        constant = all(isinstance(each, core.Literal) or each in known for each in eqn.invars)
+        if constant and all(each.size <= _LARGEST for each in results):
+            known.update(eqn.outvars)
+            early.append(eqn)
+        else:
+            late.append(eqn)
+    read = [*(each for eqn in late for each in eqn.invars), *jaxpr.outvars]
+    needed = list(dict.fromkeys(v for v in read if isinstance(v, core.Var) and v in known and v not in given))
+    values = Program(core.ClosedJaxpr(opened(jaxpr, list(concrete), early, needed), ()))(list(concrete.values()))
+    if values is None:
+        return None
+    constants = [_as_constant(value, var.aval) for var, value in zip(needed, values, strict=True)]
+    return eval_jaxpr(opened(jaxpr, [*given, *needed], late), (), *given.values(), *constants)
+
+
+def _as_constant(value: np.ndarray, aval: Any) -> Array | np.ndarray:
+    """One number all over stays a broadcast, which XLA sees through."""
+    if not value.size or value.tobytes() != value.flat[0].tobytes() * value.size:
+        return value
+    number = value.flat[0].item() if aval.weak_type else value.flat[0]
+    return jax.lax.full(value.shape, number, None if aval.weak_type else value.dtype)

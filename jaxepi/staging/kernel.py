@@ -1,0 +1,64 @@
+"""Running a loop of small operations as one kernel on a CPU.
+
+XLA's CPU runtime calls each operation of a loop's body in turn, which for a small model costs many times the
+arithmetic. It emits a call as a single function if the call has certain attributes, and gives them itself only
+to the very smallest loops. `one_kernel` asks for that, and carries the request through derivatives and
+`jax.vmap`. On other devices, or where XLA could not comply, it is a plain call.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+from jaxtyping import Array
+
+from .emitting import emitted
+from .region import Result, call_as, plain_call, region_primitive, replaced
+
+_kernel = region_primitive("one_kernel")
+
+
+def one_kernel(fn: Callable[[], Result], *, reversible: bool = True) -> Result:
+    """`fn()`, which may close over traced values. Unless `reversible` it has forward derivatives only."""
+    return call_as(_kernel, fn, reversible=reversible)
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: core.Jaxpr, reversible: bool) -> tuple:
+    moving = [index for index, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
+    at, along = ([values[index] for index in moving] for values in (primals, tangents))
+
+    def fn(*values: Array) -> list[Array]:
+        return plain_call(*replaced(primals, moving, values), jaxpr=jaxpr)
+
+    if not reversible:
+        return one_kernel(lambda: jax.jvp(fn, at, along), reversible=False)
+    results, linear = one_kernel(lambda: jax.linearize(fn, *at))
+    return results, one_kernel(lambda: linear(*along))
+
+
+def _transposed(cotangents: Sequence[Any], *args: Any, jaxpr: core.Jaxpr, reversible: bool) -> list[Any]:
+    linear = [index for index, each in enumerate(args) if ad.is_undefined_primal(each)]
+    used = [not isinstance(each, ad.Zero) for each in cotangents]
+    jaxpr, _ = pe.dce_jaxpr(jaxpr, used, instantiate=True)
+    back = jax.linear_transpose(
+        lambda *values: plain_call(*replaced(args, linear, values), jaxpr=jaxpr),
+        *(args[index].aval for index in linear),
+    )
+    given = [each for each, keep in zip(cotangents, used, strict=True) if keep]
+    return replaced([None] * len(args), linear, one_kernel(lambda: back(given)))
+
+
+def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, reversible: bool) -> tuple:
+    mapped = jax.vmap(functools.partial(plain_call, jaxpr=jaxpr), tuple(axes))
+    results = one_kernel(lambda: mapped(*args), reversible=reversible)
+    return results, [0] * len(results)
+
+
+ad.primitive_jvps[_kernel] = _jvp
+ad.primitive_transposes[_kernel] = _transposed
+batching.primitive_batchers[_kernel] = _batched
+mlir.register_lowering(_kernel, mlir.lower_fun(emitted, multiple_results=True), platform="cpu")
