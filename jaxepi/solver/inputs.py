@@ -16,7 +16,7 @@ from . import point_masses
 from .blocks import Key, from_group_axis, slices, to_group_axis
 from .krogstad import apply
 from .rationing import damping, ration, rationed_sources
-from .schedule import Schedule, time_margin
+from .schedule import Steps, time_margin
 from .system import InputKey, System, line_of, total_key
 
 Removals = dict[tuple[str, str], Flux]  # each stepped flow out of each compartment
@@ -82,26 +82,28 @@ class Inputs:
             )
         return table
 
-    def over_steps(self, schedule: Schedule, steps: Array | int, capacity: int) -> Table:
-        """The table at the start, middle and end of every step: shape (segment, step, 3, ...)."""
-        starts, lengths = schedule.step_times(steps, capacity)
+    def over_steps(self, steps: Steps, before: Mapping[str, Array]) -> tuple[Table, dict[str, Array]]:
+        """The table at the start, middle and end of every step: shape (segment, step, 3, ...).
+
+        `before` and the second result are, by compartment, those of `point_masses.over_steps`.
+        """
+        starts, lengths, lower, upper, ends = map(jnp.asarray, steps)
+        first, last = ends
         times = starts[..., None] + lengths[..., None] * np.array([0, 0.5, 1])
         # At a jump, a step must see the value on its own side.
-        boundaries = jnp.asarray(schedule.boundaries)
-        margin = jax.lax.stop_gradient(time_margin(boundaries))
-        inside = jnp.minimum(
-            jnp.maximum(times, boundaries[:-1, None, None] + margin), boundaries[1:, None, None] - margin
-        )
-        table = self._in_time(times + jax.lax.stop_gradient(inside - times), boundaries[0])
+        margin = jax.lax.stop_gradient(time_margin(ends))
+        inside = jnp.minimum(jnp.maximum(times, lower[..., None] + margin), upper[..., None] - margin)
+        table = self._in_time(times + jax.lax.stop_gradient(inside - times), first)
+        after = {}
         for name, ages in self.system.point_masses.items():
-            own = point_masses.over_steps(self.network, name, ages, starts - boundaries[0], lengths)
+            own, after[name] = point_masses.over_steps(self.network, name, ages, steps, before.get(name))
             table.point_masses[name] = {
                 role: values.reshape(*starts.shape, *values.shape[1:]) for role, values in own.items()
             }
         if self.steep or self.system.steep or self.system.net:
-            least = point_masses.shortest_share() * (boundaries[-1] - boundaries[0])
+            least = point_masses.shortest_share() * (last - first)
             table = table._replace(length=jnp.maximum(lengths, least)[..., None] * np.ones(3))
-        return table
+        return table, after
 
     def at_instant(self, time: Array, start: Array) -> Table:
         table = self._in_time(time, start)
@@ -118,8 +120,11 @@ class Inputs:
     ) -> Float[Array, "*space group input"]:
         space = self.system.space
         if not space.shape:
-            return _Moment(self, table, reads).inputs()
-        return space.to_modes(jax.vmap(lambda z: _Moment(self, table, z).inputs())(space.to_points(reads)))
+            return self.at_point(table, reads)
+        return space.to_modes(jax.vmap(lambda z: self.at_point(table, z))(space.to_points(reads)))
+
+    def at_point(self, table: Table, reads: Float[Array, "group read"]) -> Float[Array, "group input"]:
+        return _Moment(self, table, reads).inputs()
 
     def observed(self, table: Table, reads: Float[Array, "group read"]) -> Observed:
         moment = _Moment(self, table, reads)

@@ -174,6 +174,11 @@ def breaks_in_time(network: Network, start: AbstractStart, times: Times) -> Numb
     return xp.concatenate([np.zeros(0), *map(xp.ravel, points)])
 
 
+def _check_steps(total: int) -> None:
+    if total > MAX_STEPS:
+        raise InputError(f"this solve needs at least {total:,} time steps, and the limit is {MAX_STEPS:,}")
+
+
 def make_plan(
     network: Network,
     start: AbstractStart,
@@ -189,6 +194,7 @@ def make_plan(
         moving: for each of `cuts_in_time`, whether the plan will be used with other values of it.
         moving_start: it will be used with other values of `times[0]`, all before `times[1]`.
     """
+    _check_steps((len(times) - 1) * resolution.steps)  # before the schedule takes its memory
     times = times if is_traced(times) else np.asarray(times)
     cuts = cuts_in_time(network, start, times[0])
     moving = list(moving) or [False] * len(cuts)
@@ -227,9 +233,7 @@ def make_plan(
     if not (later or lead):
         breaks += _grading_of_pulses(network, mean, resolution.graded)
     schedule = make_schedule(times, breaks)
-    total = (schedule.segments + lead) * resolution.steps
-    if total > MAX_STEPS:
-        raise InputError(f"this solve needs {total:,} time steps, and the limit is {MAX_STEPS:,}")
+    _check_steps((schedule.segments + lead) * resolution.steps)
     return Plan(resolution, schedule, tuple(later), lead, early=early)
 
 

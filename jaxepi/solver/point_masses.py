@@ -15,6 +15,7 @@ from ..models.flows.base import PEOPLE, Role
 from ..models.network import Network
 from ..profiles.base import AbstractProfile
 from ..profiles.rates import ResolvedRate, constant_part, integral, rate_shape
+from .schedule import Steps
 
 # Beside the parts of a `Role`: a profile or a rate per person who is left, and not per person at the start.
 PER_SURVIVOR = "per_survivor"
@@ -50,21 +51,22 @@ def _stages(matrix: np.ndarray, values: Array) -> Array:
     return jnp.sum(matrix[:, :, None, None] * values[:, None], 2)
 
 
-def _sampled_spans(elapsed: Array, lengths: Array) -> tuple[Array, Array, Array]:
+def _sampled_spans(steps: Steps) -> tuple[Array, Array, Array]:
     """The start and the length of the time over which each step takes its rates, and the least length.
 
     An empty step still needs rates, for the derivative in its length: those just before it, and if
     its segment is long enough, within that.
     """
-    ends = elapsed + lengths
-    least = shortest_share() * ends[-1, -1]
+    starts, lengths, lower, upper, (first, last) = steps
+    ends = starts - first + lengths
+    least = shortest_share() * (last - first)
     spans = jnp.maximum(lengths, least)
-    earliest = jnp.minimum(elapsed[:, :1], ends[:, -1:] - least)
+    earliest = jnp.minimum(lower - first, upper - first - least)
     begins = jnp.where((lengths < least) & (ends - spans < earliest), earliest, ends - spans)
-    return begins.ravel(), spans.ravel(), least
+    return begins.ravel(), spans.ravel(), jnp.asarray(least)
 
 
-def _hazard_since_start(rate: ResolvedRate, at: Float[Array, "step node point_mass 1"]) -> Array:
+def _hazard_since_first(rate: ResolvedRate, at: Float[Array, "step node point_mass 1"]) -> Array:
     if isinstance(rate, AbstractProfile):
         total = rate.integrate_along(at.reshape(-1, at.shape[2], 1)).reshape(*at.shape[:3], -1)
     else:
@@ -80,15 +82,16 @@ def over_steps(
     network: Network,
     compartment: str,
     ages: Float[Array, " point_mass"],
-    elapsed: Float[Array, "segment step"],
-    lengths: Float[Array, "segment step"],
-) -> dict[Role, Float[Array, "step 3 point_mass group"]]:
+    steps: Steps,
+    before: Float[Array, "point_mass group"] | None = None,
+) -> tuple[dict[Role, Float[Array, "step 3 point_mass group"]], Float[Array, "point_mass group"]]:
     """Per person at the start: who is left, their weight under each profile, and each flow out of them.
 
-    Who is left has the key `PEOPLE`. `elapsed` is the time from the start of the run to that of each step.
-    Those whom a pulse is yet to bring have a negative age at the start.
+    Who is left has the key `PEOPLE`. Those whom a pulse is yet to bring have a negative age at the start.
+    If `steps` begin after the run does, `before` is the cumulative hazard up to the first of them. The
+    second result is that up to the last.
     """
-    begins, spans, least = _sampled_spans(elapsed, lengths)
+    begins, spans, least = _sampled_spans(steps)
     since = begins[:, None] + spans[:, None] * np.concatenate([[0], _NODES, [1]])
     at = ages[:, None] + jnp.maximum(since, 0)[..., None, None]
     if network.pulses():
@@ -96,8 +99,8 @@ def over_steps(
     spans = spans[:, None, None, None]
 
     rates = exact_exits(network, compartment)
-    totals = {name: _hazard_since_start(rate, at) for name, rate in rates.items()}
-    hazard = sum(totals.values(), jnp.zeros_like(at))
+    totals = {name: _hazard_since_first(rate, at) for name, rate in rates.items()}
+    hazard = sum(totals.values(), jnp.zeros_like(at) if before is None else jnp.zeros_like(at) + before)
     alive = jnp.exp(-hazard[:, 1:-1])
     inner = jnp.maximum(at[:, 1:-1], least / 100)
 
@@ -111,7 +114,7 @@ def over_steps(
             tables[name, PER_SURVIVOR] = _stages(_FROM_VALUES, values)
 
     for name, rate in _stepped_exits(network, compartment).items():
-        total = _hazard_since_start(rate, at)
+        total = _hazard_since_first(rate, at)
         tables[name, PER_SURVIVOR] = _stages(_FROM_INTEGRAL, total[:, 1:] - total[:, :1]) / spans
         tables[name, "rate"] = tables[PEOPLE] * tables[name, PER_SURVIVOR]
 
@@ -127,7 +130,7 @@ def over_steps(
     for name in aged:
         share = divide(rises[name], sum(rises.values())) if len(aged) > 1 else 1
         tables[name, "rate"] = tables.get((name, "rate"), 0) + share * missing
-    return tables
+    return tables, hazard[-1, 0]
 
 
 def at_instant(

@@ -1,6 +1,7 @@
 """What a user gives to a public function becomes a `Prepared` problem here, once."""
 
 import numbers
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..models.timing import reads_time
 from ..parameters import resolve
 from ..profiles.clock import Clock, as_dates, holds_dates, make_clock, on_clock
 from .past import characteristics
-from .resolution import Resolution
+from .resolution import MAX_STEPS, Resolution
 from .run import Run, run_record
 
 _SAME_TIME = 1e-6  # of a run's length or its last time; allows for single precision
@@ -33,6 +34,9 @@ def clock_for(model: object, start: object, origin: DateLike | None, time_unit: 
 
 def read_times(times: object, clock: Clock) -> tuple[Times, Clock]:
     """`times` on `clock`, checked; and the clock, which takes the first date as its origin if it has none."""
+    count = len(times) if isinstance(times, Sequence) else getattr(times, "size", 0)
+    if isinstance(count, int) and count - 1 > MAX_STEPS:
+        raise InputError(f"{count:,} times need as many time steps, and the limit is {MAX_STEPS:,}")
     given = times
     if holds_dates(times):
         given = as_dates(times)

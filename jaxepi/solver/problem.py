@@ -23,6 +23,7 @@ from .krogstad import Propagator, apply, exponentiate
 from .plan import Plan, full_schedule, make_grids, point_masses_of, stated_histories
 from .pulses import due, jump
 from .resolution import space_of
+from .space import Space
 from .stepping import StepData
 from .system import System, line_of
 
@@ -58,8 +59,21 @@ def _map_unless_repeated(fn: Callable[[Array], Propagator], lengths: Array, slac
     return jax.lax.scan(onward, blank, (lengths, same))[1]
 
 
-class Problem:
-    """Built under tracing, once for each compiled solve.
+def check_size(network: Network, space: Space, kinds: int, unknowns: int) -> None:
+    """Refuse a solve with so many kinds of segment, and unknowns on its grids, if it is too large."""
+    unknowns += len(network.labels)
+    copies = kinds * math.prod(space.shape) * (1 if network.shared() else network.most_groups)
+    size = 8 * copies * unknowns**2 * (_WITH_MOVEMENT if network.movements() else 1)
+    if size > MAX_MATRIX_BYTES or unknowns > _MAX_UNKNOWNS:
+        raise InputError(
+            f"this solve has {unknowns:,} unknowns per group and needs {size / 2**30:.1f} GiB "
+            f"for {copies:,} matrices; the limits are {_MAX_UNKNOWNS:,} and "
+            f"{MAX_MATRIX_BYTES / 2**30:.0f} GiB. Use fewer cells or points, or evenly spaced times"
+        )
+
+
+class Assembled:
+    """All of a problem but its time steps. Built under tracing.
 
     Args:
         skipped: flows to leave out.
@@ -90,84 +104,15 @@ class Problem:
         grids = self.grids | self.chains
         ages = {} if cyclic else point_masses_of(network, start, self.first)
         point_masses = {name: jnp.asarray(each, float) for name, each in ages.items() if name in self.grids}
-        self._check_size(sum(grid.size for grid in grids.values()) + len(network.labels))
+        self._check_size(sum(grid.size for grid in grids.values()))
         self.system = System(network, grids, point_masses, self.space, skipped)
-        self.steps = plan.resolution.steps if plan.steps is None else plan.steps
         self.inputs = Inputs(self.system, stated_histories(network, start), cyclic=cyclic)
-        self.table = self.inputs.over_steps(self.schedule, self.steps, plan.resolution.steps)
-        boundaries = jnp.asarray(self.schedule.boundaries)
-        times = boundaries if self.schedule.regular else boundaries[self.schedule.outputs]
-        ordered = extremes(-jnp.diff(times))[1] < 0  # the greatest, so that NaN fails
-        self.valid = (
-            network.valid & admissible & self.system.valid & self.inputs.admissible(self.table) & ordered
-        )
+        self.valid = network.valid & admissible & self.system.valid
         for chain in self.chains.values():
             self.valid = self.valid & chain.valid
 
     def _check_size(self, unknowns: int) -> None:
-        groups = 1 if self.network.shared() else self.network.most_groups
-        copies = len(self.schedule.lengths) * math.prod(self.space.shape) * groups
-        size = 8 * copies * unknowns**2 * (_WITH_MOVEMENT if self.network.movements() else 1)
-        if size > MAX_MATRIX_BYTES or unknowns > _MAX_UNKNOWNS:
-            raise InputError(
-                f"this solve has {unknowns:,} unknowns per group and needs {size / 2**30:.1f} GiB "
-                f"for {copies:,} matrices; the limits are {_MAX_UNKNOWNS:,} and "
-                f"{MAX_MATRIX_BYTES / 2**30:.0f} GiB. Use fewer cells or points, or evenly spaced times"
-            )
-
-    def linear(self, decay: Array | None = None) -> Float[Array, "*space group row state"]:
-        """`A`, with diffusion for each mode."""
-        if not self.space.shape:
-            return self.system.a
-        decay = jnp.asarray(self.space.decay()) if decay is None else decay
-        rows, states = self.system.a.shape[-2:]
-        diagonal = np.eye(rows, states) * self.system.diffusion()[:, None, :]
-        return self.system.a - decay[..., None, None, None] * diagonal
-
-    def _propagators(self) -> Propagator:
-        lengths = jnp.asarray(self.schedule.lengths) / self.steps
-        if len(lengths) == 1 and not self.space.shape:
-            return jax.tree.map(lambda leaf: leaf[None], self._propagator(lengths[0], jnp.zeros(())))
-        if self.schedule.repeats and not self.space.shape:
-            slack = 4 * jnp.finfo(lengths.dtype).eps * jnp.max(jnp.abs(self.schedule.boundaries)) / self.steps
-            return _map_unless_repeated(
-                lambda length: self._propagator(length, jnp.zeros(())), lengths, slack
-            )
-        # On a square most modes decay at the same rate as another.
-        decays, mode = np.unique(
-            self.space.decay().round(12) if self.space.shape else 0.0, return_inverse=True
-        )
-        flat = self._in_chunks(jnp.repeat(lengths, len(decays)), jnp.tile(jnp.asarray(decays), len(lengths)))
-        index = np.arange(len(lengths)).reshape(-1, *[1] * len(self.space.shape)) * len(decays)
-        return jax.tree.map(lambda leaf: leaf[index + mode.reshape(self.space.shape)], flat)
-
-    def _propagator(self, length: Array, decay: Array) -> Propagator:
-        reversible = self.plan.steps is None
-        system = self.system
-        return exponentiate(
-            self.linear(decay), system.b, system.c, length, reversible=reversible, held=system.held
-        )
-
-    def _in_chunks(self, lengths: Array, decays: Array) -> Propagator:
-        """The propagator for each pair of a length and a decay."""
-        entries = self.linear(decays[0]).size
-        each = jax.vmap(self._propagator)
-        if len(lengths) * entries <= _CHUNK:
-            return each(lengths, decays)
-        chunks = math.ceil(len(lengths) / max(_CHUNK // entries, 1))
-        shape = (chunks, math.ceil(len(lengths) / chunks))
-        padded = (jnp.resize(lengths, shape), jnp.resize(decays, shape))
-        chunked = jax.lax.map(jax.checkpoint(lambda chunk: each(*chunk)), padded)
-        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), chunked)
-
-    def step_data(self) -> StepData:
-        row = jax.tree.map(lambda leaf: leaf[0, 0, 0], self.table)
-        reads = jnp.zeros((*self.space.shape, self.network.most_groups, sum(self.system.reads.values())))
-        inputs = eqx.filter_closure_convert(lambda row, reads: self.inputs(row, reads), row, reads)
-        data = StepData(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
-        if not self.network.pulses():
-            return data
-        return data._replace(due=due(self.network, self.schedule), jump=functools.partial(jump, self.system))
+        check_size(self.network, Space(), 1, unknowns)
 
     def initial_state(self) -> Float[Array, "*space group state"]:
         network = self.network
@@ -236,6 +181,85 @@ class Problem:
             return self.inputs.infectiousness(name, row, reads)
 
         return (jax.vmap(at) if self.space.shape else at)(reads)
+
+
+class Problem(Assembled):
+    """With its time steps, once for each compiled solve."""
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        start: AbstractStart,
+        plan: Plan,
+        first: Array | None = None,
+        *,
+        skipped: Collection[str] = (),
+        cyclic: bool = False,
+    ) -> None:
+        super().__init__(model, start, plan, first, skipped=skipped, cyclic=cyclic)
+        self.steps = plan.resolution.steps if plan.steps is None else plan.steps
+        self.table, _ = self.inputs.over_steps(self.schedule.steps(self.steps, plan.resolution.steps), {})
+        boundaries = jnp.asarray(self.schedule.boundaries)
+        times = boundaries if self.schedule.regular else boundaries[self.schedule.outputs]
+        ordered = extremes(-jnp.diff(times))[1] < 0  # the greatest, so that NaN fails
+        self.valid = self.valid & self.inputs.admissible(self.table) & ordered
+
+    def _check_size(self, unknowns: int) -> None:
+        check_size(self.network, self.space, len(self.schedule.lengths), unknowns)
+
+    def linear(self, decay: Array | None = None) -> Float[Array, "*space group row state"]:
+        """`A`, with diffusion for each mode."""
+        if not self.space.shape:
+            return self.system.a
+        decay = jnp.asarray(self.space.decay()) if decay is None else decay
+        rows, states = self.system.a.shape[-2:]
+        diagonal = np.eye(rows, states) * self.system.diffusion()[:, None, :]
+        return self.system.a - decay[..., None, None, None] * diagonal
+
+    def _propagators(self) -> Propagator:
+        lengths = jnp.asarray(self.schedule.lengths) / self.steps
+        if len(lengths) == 1 and not self.space.shape:
+            return jax.tree.map(lambda leaf: leaf[None], self._propagator(lengths[0], jnp.zeros(())))
+        if self.schedule.repeats and not self.space.shape:
+            slack = 4 * jnp.finfo(lengths.dtype).eps * jnp.max(jnp.abs(self.schedule.boundaries)) / self.steps
+            return _map_unless_repeated(
+                lambda length: self._propagator(length, jnp.zeros(())), lengths, slack
+            )
+        # On a square most modes decay at the same rate as another.
+        decays, mode = np.unique(
+            self.space.decay().round(12) if self.space.shape else 0.0, return_inverse=True
+        )
+        flat = self._in_chunks(jnp.repeat(lengths, len(decays)), jnp.tile(jnp.asarray(decays), len(lengths)))
+        index = np.arange(len(lengths)).reshape(-1, *[1] * len(self.space.shape)) * len(decays)
+        return jax.tree.map(lambda leaf: leaf[index + mode.reshape(self.space.shape)], flat)
+
+    def _propagator(self, length: Array, decay: Array) -> Propagator:
+        reversible = self.plan.steps is None
+        system = self.system
+        return exponentiate(
+            self.linear(decay), system.b, system.c, length, reversible=reversible, held=system.held
+        )
+
+    def _in_chunks(self, lengths: Array, decays: Array) -> Propagator:
+        """The propagator for each pair of a length and a decay."""
+        entries = self.linear(decays[0]).size
+        each = jax.vmap(self._propagator)
+        if len(lengths) * entries <= _CHUNK:
+            return each(lengths, decays)
+        chunks = math.ceil(len(lengths) / max(_CHUNK // entries, 1))
+        shape = (chunks, math.ceil(len(lengths) / chunks))
+        padded = (jnp.resize(lengths, shape), jnp.resize(decays, shape))
+        chunked = jax.lax.map(jax.checkpoint(lambda chunk: each(*chunk)), padded)
+        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), chunked)
+
+    def step_data(self) -> StepData:
+        row = jax.tree.map(lambda leaf: leaf[0, 0, 0], self.table)
+        reads = jnp.zeros((*self.space.shape, self.network.most_groups, sum(self.system.reads.values())))
+        inputs = eqx.filter_closure_convert(lambda row, reads: self.inputs(row, reads), row, reads)
+        data = StepData(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
+        if not self.network.pulses():
+            return data
+        return data._replace(due=due(self.network, self.schedule), jump=functools.partial(jump, self.system))
 
     def series(self, start: Array, ends: Array, counts: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         """People at each output and events between outputs, from the segments' sums and counts."""

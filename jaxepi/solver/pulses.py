@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -24,10 +23,10 @@ class Jump(NamedTuple):
 
 
 def due(network: Network, schedule: Schedule) -> Due:
-    boundaries = jax.lax.stop_gradient(jnp.asarray(schedule.boundaries))
+    boundaries = schedule.boundaries
     found = {}
     for name, flow in network.pulses().items():
-        times = jax.lax.stop_gradient(flow.times) + time_margin(boundaries)
+        times = flow.times + time_margin(boundaries)
         found[name] = (boundaries[:-1, None] <= times) & (times < boundaries[1:, None])
     return found
 

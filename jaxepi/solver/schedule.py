@@ -5,6 +5,7 @@ their matrix exponentials, so even outputs need a single set.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +21,16 @@ _LONGEST_SEGMENT = 1.05
 # Segments are of one kind if their lengths differ by rounding and this share of the mean interval,
 _SAME_LENGTH = 1e-10
 _MOST_SLACK = 1e-3  # but never by more than this share of the shortest
+
+
+class Steps(NamedTuple):
+    """Consecutive time steps of a run."""
+
+    starts: Float[Numbers, "segment step"]
+    lengths: Float[Numbers, "segment step"]
+    lower: Float[Numbers, "segment 1"]  # the boundaries of each one's segment
+    upper: Float[Numbers, "segment 1"]
+    ends: Float[Numbers, "2"]  # of the run
 
 
 class Schedule(eqx.Module):
@@ -45,10 +56,17 @@ class Schedule(eqx.Module):
         starts = jnp.asarray(self.boundaries[:-1, None] + spans * shares[:-1])
         return starts, spans * jnp.diff(shares)
 
+    def steps(self, steps: Array | int, capacity: int) -> Steps:
+        """All steps, as `step_times` has them."""
+        boundaries = jnp.asarray(self.boundaries)
+        ends = jnp.concatenate([boundaries[:1], boundaries[-1:]])
+        return Steps(*self.step_times(steps, capacity), boundaries[:-1, None], boundaries[1:, None], ends)
 
-def time_margin(boundaries: Array) -> Array:
+
+def time_margin(boundaries: Numbers) -> Array:
     """How far a step keeps from the boundaries, so that at a jump it sees the value on its own side."""
-    return 8 * jnp.finfo(boundaries.dtype).eps * jnp.max(jnp.abs(boundaries))
+    xp = np if isinstance(boundaries, np.ndarray) else jnp
+    return 8 * jnp.finfo(boundaries.dtype).eps * xp.max(xp.abs(boundaries))  # pyright: ignore[reportReturnType]
 
 
 def make_schedule(times: Times, breaks: Sequence[Numbers] = ()) -> Schedule:

@@ -52,15 +52,16 @@ class Space:
             values = jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis), precision="highest"), 0, axis)
         return values.reshape(-1, *values.shape[len(matrices) :])
 
-    def _cosines(self) -> list[np.ndarray]:
+    def cosines(self) -> list[np.ndarray]:
+        """For each side, the matrix from coefficients to the values at the centres of equal cells."""
         return [np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(n)) / n) for n in self.points]
 
     def to_points(self, coefficients: Array) -> Array:
         """The values at the centres of equal cells."""
-        return self._transform(self._cosines(), coefficients)
+        return self._transform(self.cosines(), coefficients)
 
     def to_modes(self, values: Array) -> Array:
-        return self._transform([np.linalg.inv(matrix) for matrix in self._cosines()], values)
+        return self._transform([np.linalg.inv(matrix) for matrix in self.cosines()], values)
 
     def uniform(self, value: Array) -> Array:
         return jnp.pad(value[None], [(0, self.shape[0] - 1)] + [(0, 0)] * value.ndim) if self.sides else value

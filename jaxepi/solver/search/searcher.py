@@ -1,30 +1,28 @@
-"""Finding the cheapest resolution that meets a tolerance.
+"""Which sizes to try, and when they meet a tolerance.
 
 Each age grid, the time step and space is an axis. Refining one axis alone shows its share of the error,
 and the shares add up to a better solution than any that was computed. Axes grow until the error is met,
 and are then trimmed against that solution. Before an error is stated, a coarser trial of each axis shows the
 order at which it really converges, and so how much error the finer trial has itself: Richardson's error
 estimate, for which see `accuracy.py`.
-
-Trial solves run in arrays with spare capacity, with the sizes in use as traced values, so that a whole search
-compiles once. Only where spare capacity would cost more than compiling does each trial get its own shapes.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from ..errors import InputError
-from ..models.prepared import Prepared
-from ..models.timing import Timing
-from .accuracy import Series, distance, richardson_error, series_of, undershoots
-from .grid import Grid
-from .plan import make_plan, point_masses_of, stated_histories, with_chains
-from .resolution import Resolution, ample_cells, degree_for, grid_names, space_of
-from .solve import Solution, solve
+from ...errors import InputError
+from ...models.prepared import Prepared
+from ...models.timing import Timing
+from ..accuracy import Series, distance, richardson_error, series_of, undershoots
+from ..grid import Grid
+from ..plan import point_masses_of, stated_histories
+from ..resolution import Resolution, ample_cells, degree_for, grid_names, space_of
+from ..solve import Solution
+from .trials import Trials, stepped_out_of
 
 Axis = str | tuple[str]  # the name of a grid, or one of these two, with which no name can clash
 _STEPS: Axis = ("steps",)
@@ -40,16 +38,10 @@ _MOST_STEPS = 2**18  # in all
 _LOWEST_STEP_LIMIT = 8  # in an interval, however many there are
 _MOST_POINTS = {1: 512, 2: 86}  # along a side, by the number of sides
 
-# The first capacity. More of it saves a second compilation, but slows every trial.
-_CELL_CAPACITY = 20
-_SMALL_CELL_CAPACITY = 10  # where a trial in the other would not be `_QUICK`
-_LEAST_STEP_CAPACITY = 16
 _PROBE_STEPS = 2048  # in all, at which a model that reads time is tried for what longer steps pass over
 
 # Work, in matrices × unknowns³.
-_QUICK = 1e8  # a trial that goes unnoticed
-_CHEAP = 1e9  # one worth making to save a cell
-_COMPILING = 1e10
+_CHEAP = 1e9  # a trial that is worth making to save a cell
 
 # While solves fail.
 _MANY_STEPS = 4096  # in all; past these it may not be the step that fails, so the other axes double too
@@ -113,7 +105,7 @@ class _Progress(NamedTuple):
 
 def search(problem: Prepared, tolerance: float, chains: Sequence[str] = ()) -> Found:
     """The result may miss the tolerance, or be a failed solve: its error tells."""
-    return _Search(problem, tolerance, dict.fromkeys(chains, ample_cells(tolerance))).run()
+    return _Search(problem, tolerance, degree_for(tolerance), dict.fromkeys(chains, ample_cells(tolerance))).run()
 
 
 def refine(problem: Prepared, tolerance: float, least: Resolution, most: Resolution) -> Found:
@@ -125,18 +117,9 @@ def refine(problem: Prepared, tolerance: float, least: Resolution, most: Resolut
     return state.run()
 
 
-def searched_grids(problem: Prepared, resolution: Resolution) -> dict[str, Grid] | None:
-    """The grids at `resolution`, from the compilation of the search; `None` if that cannot hold them."""
-    state = _search_like(problem, resolution)
-    sizes = _sizes(resolution) | {_STEPS: 1}
-    capacity = state.capacities[0]
-    if resolution.points is not None or not _holds(capacity, sizes) or not state.cheap(capacity):
-        return None
-    grids = {}
-    for name, grid in state.trial(sizes).solution.grids.items():
-        spare = capacity[name] - sizes[name]
-        grids[name] = dataclasses.replace(grid, edges=np.asarray(grid.edges)[: grid.cells + 1 - spare])
-    return grids
+def searched_grids(problem: Prepared, resolution: Resolution) -> dict[str, Grid]:
+    """The grids at `resolution`, from what the search has traced."""
+    return _search_like(problem, resolution).solver.grids(resolution)
 
 
 def error_of(problem: Prepared, resolution: Resolution, solution: Solution, tolerance: float) -> float:
@@ -166,20 +149,16 @@ def _sizes(resolution: Resolution) -> Sizes:
     return sizes
 
 
-def _holds(capacity: Sizes, sizes: Sizes) -> bool:
-    return all(sizes[axis] <= most for axis, most in capacity.items())
-
-
 def _search_like(problem: Prepared, resolution: Resolution, tolerance: float = 1.0) -> "_Search":
     """A search with the degree, the grading and the chains of `resolution`."""
-    state = _Search(problem, tolerance, {name: resolution.cells[name] for name in resolution.chains})
-    state.degree = resolution.degree
+    chains = {name: resolution.cells[name] for name in resolution.chains}
+    state = _Search(problem, tolerance, resolution.degree, chains)
     state.regrade(resolution.graded)
     return state
 
 
 class _Search:
-    def __init__(self, problem: Prepared, tolerance: float, chains: dict[str, int]) -> None:
+    def __init__(self, problem: Prepared, tolerance: float, degree: int, chains: dict[str, int]) -> None:
         """Each of `chains` comes with the cells that it would have as a grid."""
         self.chains = chains
         network, start, times = problem
@@ -188,12 +167,12 @@ class _Search:
         self.times = times
         self.target = _MARGIN * tolerance
         self.grids = [name for name in grid_names(network) if name not in chains]
-        self.degree = degree_for(tolerance)
+        self.degree = degree
+        self.solver = Trials(problem, degree, tuple(chains))
         has_point_masses = bool(point_masses_of(network, start).keys() - chains)
         self.may_grade = has_point_masses
         self.timed = bool(network.functions() or network.time_profiles() or stated_histories(network, start))
         self.timed |= bool(network.transfers())  # a source runs dry at a time that no break names
-        self.tabulated = has_point_masses or self.timed  # then each step takes memory, and so capacity
 
         self.least: Sizes = {}
         self.limits = self.for_grids(_MOST_CELLS)
@@ -201,27 +180,14 @@ class _Search:
         if network.domain is not None:
             self.limits[_POINTS] = _MOST_POINTS[len(network.domain.sides)]
         self.regrade(0)
-        self.capacities = [self.first_capacity()]
 
     def for_grids(self, cells: int) -> Sizes:
         return dict.fromkeys(self.grids, cells)
 
-    def first_capacity(self) -> Sizes:
-        steps = 2 * _MOST_STEPS
-        if self.tabulated:
-            steps = max(_PROBE_STEPS // len(self.times), _LEAST_STEP_CAPACITY)
-        capacity = self.for_grids(_CELL_CAPACITY) | {_STEPS: steps}
-        if self.work(capacity) > _QUICK:
-            capacity |= self.for_grids(_SMALL_CELL_CAPACITY)
-        return capacity
-
     def regrade(self, graded: int) -> None:
         self.graded = graded
         self.trials: dict[tuple[tuple[Axis, int], ...], _Trial] = {}
-        least = Resolution(steps=1, graded=graded, chains=list(self.chains))
-        self.plan = with_chains(
-            make_plan(self.network, self.start, self.times, least), self.network, self.start
-        )
+        self.schedule = self.solver.schedule(graded)
 
     def run(self) -> Found:
         sizes = self.first_stable()
@@ -272,49 +238,23 @@ class _Search:
         """What the exponentials of a solve cost."""
         network = self.network
         groups = 1 if network.shared() else network.most_groups
-        matrices = self.modes(sizes) * len(self.plan.schedule.lengths) * groups
+        matrices = self.modes(sizes) * len(self.schedule.lengths) * groups
         unknowns = columns = 0
         for name in self.grids:
-            # Each stepped flow out of a grid, and its movement, add three blocks of its size to the columns.
-            stepped = sum(name in flow.sources for flow in network.flows.values()) - len(network.exits(name))
             size = (self.degree + 1) * (sizes[name] + 1)
             unknowns += size
-            columns += size * (1 + 3 * (stepped + bool(network.movements(name))))
+            columns += size * (1 + 3 * stepped_out_of(network, name))
         return matrices * unknowns**2 * columns
 
     def cheap(self, sizes: Sizes) -> bool:
         return self.work(sizes) <= _CHEAP
 
-    def capacity_for(self, sizes: Sizes) -> Sizes:
-        """The smallest capacity so far that holds `sizes`, since those are compiled; or else a new one."""
-        for capacity in self.capacities:
-            if _holds(capacity, sizes):
-                return capacity
-        capacity = dict(self.capacities[-1])
-        for axis in capacity:
-            while capacity[axis] < sizes[axis]:
-                capacity[axis] *= _STEP_GROWTH if axis == _STEPS else _CELL_GROWTH
-        self.capacities.append(capacity)
-        return capacity
-
-    def shapes_for(self, sizes: Sizes) -> Sizes:
-        """The shapes of a trial. Spare capacity is worth what it costs up to the price of compiling."""
-        capacity = self.capacity_for(sizes)
-        shapes = sizes | capacity
-        if self.work(shapes) - self.work(sizes) > _COMPILING:
-            shapes = sizes
-        return shapes | {_STEPS: capacity[_STEPS] if self.tabulated else 1}
-
     def trial(self, sizes: Sizes) -> _Trial:
         key = tuple(sizes.items())
         if key not in self.trials:
-            plan = self.plan.replace(
-                resolution=self.resolution(self.shapes_for(sizes)),
-                cells={name: np.asarray(sizes[name]) for name in self.grids},
-                steps=np.asarray(sizes[_STEPS]),
-            )
-            solution = solve(self.network.model, self.start, plan)
-            series = series_of(solution, self.network, space_of(plan.resolution, self.network))
+            resolution = self.resolution(sizes)
+            solution = self.solver.solve(resolution)
+            series = series_of(solution, self.network, space_of(resolution, self.network))
             self.trials[key] = _Trial(solution, series)
         return self.trials[key]
 
@@ -323,7 +263,7 @@ class _Search:
     def steps_for_periods(self) -> int:
         """Longer steps could meet a profile that repeats at the same phase each time."""
         period = min(map(float, Timing(self.network).periods), default=math.inf)
-        steps = 2 * float(np.max(np.asarray(self.plan.schedule.lengths))) / period
+        steps = 2 * float(np.max(np.asarray(self.schedule.lengths))) / period
         return int(np.clip(math.ceil(steps), 1, self.limits[_STEPS]))
 
     def first_stable(self) -> Sizes:
@@ -361,11 +301,11 @@ class _Search:
     def probe_steps(self, sizes: Sizes) -> int:
         """`_PROBE_STEPS` for one segment, or 0 if so many would not be cheap."""
         groups = self.network.most_groups
-        unknowns = (self.degree + 1) * sum(self.shapes_for(sizes)[name] + 1 for name in self.grids)
+        unknowns = (self.degree + 1) * sum(sizes[name] + 1 for name in self.grids)
         work_of_step = self.modes(sizes) * groups * (unknowns**2 + groups)
         if _PROBE_STEPS * work_of_step > _CHEAP:
             return 0
-        return min(_PROBE_STEPS // self.plan.schedule.segments, self.capacities[0][_STEPS])
+        return _PROBE_STEPS // self.schedule.segments
 
     def baseline(self, sizes: Sizes, axis: Axis) -> Sizes:
         """The sizes at which an axis is varied.
@@ -472,7 +412,7 @@ class _Search:
     def trimmed(self, assessment: _Assessment, unseen: float) -> Found:
         """Shrink each axis for as long as the target is met. `unseen` is the error of the best solution."""
         sizes, _, best, error = assessment
-        if not self.cheap(sizes | self.capacities[0]):
+        if not self.cheap(sizes):
             return self.found(sizes, error + unseen)
         for axis in (_STEPS, *self.grids):
             while True:
@@ -497,4 +437,4 @@ class _Search:
     def found(self, sizes: Sizes, error: float) -> Found:
         solution = self.trial(sizes).solution
         below = max(undershoots(solution, self.network).values())
-        return Found(self.resolution(sizes), solution, max(error, float(below)))
+        return Found(self.resolution(sizes), jax.device_put(solution), max(error, float(below)))
