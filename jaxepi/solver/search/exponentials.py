@@ -14,6 +14,7 @@ _TRUNCATION = 1e-11  # of the series, for the fastest mode, which has all but di
 _DEGREES = (8, 20)  # of the series: the more lengths share its powers, the more it pays to have
 _MOST_SQUARINGS = 40
 _LEAST_RADIUS = 1 / 16  # of the norm; past it, terms of the series could be far larger than their sum
+_MOST_SPARE = 2**27  # numbers, which take no memory until they are written
 _BATCH = 2**16  # entries to work on at once, which then stay in the cache
 
 
@@ -30,14 +31,29 @@ class StepMatrices(NamedTuple):
     on_sums: np.ndarray  # the results, from the inputs of the first, the two middle and the last stage
 
 
+class Memory:
+    """Arrays that last until the next trial asks for its own. Fresh pages would cost as much as the products."""
+
+    def __init__(self) -> None:
+        self._numbers = np.empty(0)
+
+    def arrays(self, *shapes: tuple[int, ...]) -> list[np.ndarray]:
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        if ends[-1] > len(self._numbers):
+            self._numbers = np.empty(max(ends[-1], min(4 * ends[-1], _MOST_SPARE)))
+        return [each.reshape(shape) for each, shape in zip(np.split(self._numbers, ends), shapes, strict=False)]
+
+
 class _Series:
     """The powers of `A` times `A` and `B`, transposed, for a batch of systems."""
 
-    def __init__(self, a: np.ndarray, b: np.ndarray, degree: int) -> None:
+    def __init__(self, a: np.ndarray, b: np.ndarray, powers: np.ndarray) -> None:
+        """`powers` is written over."""
+        degree = len(powers)
         self.n = n = a.shape[-2]
         self.k = b.shape[-2]
         self.norm = float(np.abs(a[..., :n]).sum(-1).max()) or 1.0
-        self.powers = np.empty((degree, len(a), n + self.k, a.shape[-1]))
+        self.powers = powers
         self.powers[0] = np.concatenate([a, b], -2) / self.norm
         for last, new in zip(self.powers, self.powers[1:], strict=False):
             np.matmul(last[..., :n], self.powers[0, :, :n], out=new)
@@ -90,19 +106,23 @@ def step_matrices(
     c: Float[np.ndarray, "group read state"],
     held: np.ndarray | None,
     lengths: Float[np.ndarray, " kind"],
+    memory: Memory,
 ) -> StepMatrices:
     """With a first axis over `lengths`. The read-outs that are `held` keep their value through a step."""
     front = np.broadcast_shapes(a.shape[:-2], b.shape[:-2], c.shape[:-2])
     (rows, n), k, r = a.shape[-2:], b.shape[-1], c.shape[-2]
     a, b, c = (np.broadcast_to(each.mT, (*front, *each.mT.shape[-2:])) for each in (a, b, c))
     shapes = (n, rows + 3 * r), (k, 2 * r), (k, r), (k, r), (3 * k, rows)
-    found = StepMatrices(*(np.empty((math.prod(front), len(lengths), *shape)) for shape in shapes))
     at_once = max(_BATCH // (rows * (n + 3 * k)), 1)
     degree = int(np.clip(6 + 2 * len(lengths) * (n + 3 * k) // (n + k), *_DEGREES))
+    powers, *found = memory.arrays(
+        (degree, min(at_once, math.prod(front)), n + k, rows),
+        *((math.prod(front), len(lengths), *shape) for shape in shapes),
+    )
     for first in range(0, math.prod(front), at_once):
         batch = slice(first, min(first + at_once, math.prod(front)))
         index = np.unravel_index(np.arange(batch.start, batch.stop), front)
-        series = _Series(a[index], b[index], degree)
+        series = _Series(a[index], b[index], powers[:, : len(index[0])])
         squarings = series.squarings(lengths)
         for count in np.unique(squarings):
             alike = np.flatnonzero(squarings == count)

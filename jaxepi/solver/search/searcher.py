@@ -5,6 +5,9 @@ and the shares add up to a better solution than any that was computed. Axes grow
 and are then trimmed against that solution. Before an error is stated, a coarser trial of each axis shows the
 order at which it really converges, and so how much error the finer trial has itself: Richardson's error
 estimate, for which see `accuracy.py`.
+
+Where trials are dear, an axis is varied against a background in which the others stay coarse. The sum of such
+shares is believed only if a trial that is finer on all axes at once bears it out.
 """
 
 import math
@@ -41,7 +44,14 @@ _MOST_POINTS = {1: 512, 2: 86}  # along a side, by the number of sides
 _PROBE_STEPS = 2048  # in all, at which a model that reads time is tried for what longer steps pass over
 
 # Work, in matrices × unknowns³.
-_CHEAP = 1e9  # a trial that is worth making to save a cell
+_QUICK = 5e7  # a trial that goes unnoticed
+_CHEAP = 2e8  # one worth making to save a cell
+_PROBE_WORK = 1e9
+
+# The background.
+_NEAR = 30  # times the target: an axis with no larger error is fine enough for it
+_JOINT_RATIO = 1.5  # of the sizes of the trial that is finer on all axes
+_BORNE_OUT = 1.25  # times the sum of the shares: the most that this trial may show
 
 # While solves fail.
 _MANY_STEPS = 4096  # in all; past these it may not be the step that fails, so the other axes double too
@@ -92,8 +102,8 @@ class _Trial(NamedTuple):
 class _Assessment(NamedTuple):
     sizes: Sizes
     errors: Errors  # of each axis alone
-    best: Series  # the solution with all of those taken away
-    error: float  # the distance from `best`
+    change: Series  # that takes all of those away
+    error: float  # the size of that change
 
 
 class _Progress(NamedTuple):
@@ -129,7 +139,7 @@ def error_of(problem: Prepared, resolution: Resolution, solution: Solution, tole
     sizes = _sizes(resolution)
     ratios = dict.fromkeys(sizes, _CHECK_RATIO) | {_POINTS: _POINT_GROWTH}
     finer = {axis: math.ceil(size * ratios[axis]) for axis, size in sizes.items()}
-    finer[_STEPS] = state.finer(sizes, _STEPS)
+    finer[_STEPS] = max(state.finer(sizes, _STEPS), state.probe_steps(sizes) if state.timed else 0)
     reference = state.trial(finer).series
     error = distance(series_of(solution, network, space_of(resolution, network)), reference)
     unseen = _LEAST_UNSEEN * error
@@ -147,6 +157,10 @@ def _sizes(resolution: Resolution) -> Sizes:
     if resolution.points is not None:
         sizes[_POINTS] = int(np.max(resolution.points))
     return sizes
+
+
+def _plus(series: Series, change: Series) -> Series:
+    return [each + more for each, more in zip(series, change, strict=True)]
 
 
 def _search_like(problem: Prepared, resolution: Resolution, tolerance: float = 1.0) -> "_Search":
@@ -174,6 +188,8 @@ class _Search:
         self.timed = bool(network.functions() or network.time_profiles() or stated_histories(network, start))
         self.timed |= bool(network.transfers())  # a source runs dry at a time that no break names
 
+        self.first: Sizes = {}  # at which a solve first succeeded
+        self.background: Sizes = {}  # the axes that stay as they are while another is varied
         self.least: Sizes = {}
         self.limits = self.for_grids(_MOST_CELLS)
         self.limits[_STEPS] = max(_MOST_STEPS // len(times), _LOWEST_STEP_LIMIT)
@@ -190,9 +206,18 @@ class _Search:
         self.schedule = self.solver.schedule(graded)
 
     def run(self) -> Found:
-        sizes = self.first_stable()
-        if not self.trial(sizes).solution.ok:
-            return self.found(sizes, math.inf)
+        self.first = self.first_stable()
+        if not self.trial(self.first).solution.ok:
+            return self.found(self.first, math.inf)
+        try:
+            return self.from_first(thrifty=True)
+        except InputError:  # past the limit on memory, which trials against a background meet too late
+            self.background = {}
+            return self.from_first(thrifty=False)
+
+    def from_first(self, *, thrifty: bool) -> Found:
+        """Only if `thrifty` may axes stay in the background."""
+        sizes = self.first
         progress: dict[Axis, _Progress] = {}
         stalled: set[Axis] = set()
         latest: _Assessment | None = None
@@ -200,14 +225,19 @@ class _Search:
             try:
                 latest = self.assess(sizes)
             except InputError:  # past the limit on memory
-                if latest is None:
+                if latest is None or self.background:
                     raise
                 return self.short_of_target(latest)
             errors = latest.errors
+            direct = sizes | self.background == sizes
             if latest.error <= self.target and max(errors.values()) <= _MOST_CANCELLED * self.target:
                 unseen = self.unseen(sizes, errors)
                 if latest.error + sum(unseen.values()) <= self.target:
-                    return self.trimmed(latest, sum(unseen.values()))
+                    joint = 0.0 if direct else self.joint_error(sizes)
+                    if joint <= _BORNE_OUT * latest.error + self.target / _HARMLESS:
+                        return self.trimmed(latest._replace(error=max(latest.error, joint)), sum(unseen.values()))
+                    thrifty, self.background = False, {}
+                    continue
                 errors = {axis: errors[axis] + unseen[axis] for axis in sizes}
             if self.needs_grading(sizes[_STEPS], errors[_STEPS], progress.get(_STEPS)):
                 self.regrade(_GRADED_LEVELS)
@@ -217,7 +247,14 @@ class _Search:
             stalled |= self.note_progress(progress, sizes, errors)
             larger = self.grown(sizes, errors, stalled)
             if larger == sizes:
-                return self.short_of_target(latest)
+                if direct:
+                    return self.short_of_target(latest)
+                thrifty, self.background, stalled = False, {}, set()
+            if not math.isfinite(latest.error):
+                self.background = {}
+            elif thrifty and not self.quick(larger):
+                near = {axis: sizes[axis] for axis in sizes if errors[axis] <= _NEAR * self.target}
+                self.background = near | self.background
             sizes = larger
 
     # Trials, and what they cost.
@@ -234,20 +271,21 @@ class _Search:
     def modes(self, sizes: Sizes) -> int:
         return math.prod(space_of(self.resolution(sizes), self.network).shape)
 
-    def work(self, sizes: Sizes) -> float:
-        """What the exponentials of a solve cost."""
-        network = self.network
-        groups = 1 if network.shared() else network.most_groups
-        matrices = self.modes(sizes) * len(self.schedule.lengths) * groups
-        unknowns = columns = 0
-        for name in self.grids:
-            size = (self.degree + 1) * (sizes[name] + 1)
-            unknowns += size
-            columns += size * (1 + 3 * stepped_out_of(network, name))
-        return matrices * unknowns**2 * columns
+    def matrix(self, sizes: Sizes) -> tuple[int, int]:
+        """About the rows and the columns of the matrix of a step."""
+        rows = {name: (self.degree + 1) * (sizes[name] + 1) for name in self.grids}
+        columns = sum(n * (1 + 3 * stepped_out_of(self.network, name)) for name, n in rows.items())
+        return sum(rows.values()), columns
 
-    def cheap(self, sizes: Sizes) -> bool:
-        return self.work(sizes) <= _CHEAP
+    def work(self, sizes: Sizes) -> float:
+        """What the exponentials of a trial cost."""
+        groups = 1 if self.solver.shared else self.network.most_groups
+        rows, columns = self.matrix(sizes)
+        return self.modes(sizes) * len(self.schedule.lengths) * groups * rows**2 * columns
+
+    def quick(self, sizes: Sizes) -> bool:
+        products = self.schedule.segments * sizes[_STEPS] * self.modes(sizes) * self.network.most_groups
+        return self.work(sizes) + products * math.prod(self.matrix(sizes)) <= _QUICK
 
     def trial(self, sizes: Sizes) -> _Trial:
         key = tuple(sizes.items())
@@ -290,31 +328,29 @@ class _Search:
         size = sizes[axis]
         if axis == _POINTS:
             return math.ceil(size * _POINT_GROWTH)
-        if axis != _STEPS or not self.timed:
-            return 2 * size
         # Steps in a simple ratio would meet a jump or a period alike.
-        probe = self.probe_steps(sizes)
-        if probe % size == 0:
-            probe -= 1
-        return max(2 * size + 1, probe)
+        return 2 * size + (axis == _STEPS and self.timed)
 
     def probe_steps(self, sizes: Sizes) -> int:
         """`_PROBE_STEPS` for one segment, or 0 if so many would not be cheap."""
         groups = self.network.most_groups
-        unknowns = (self.degree + 1) * sum(sizes[name] + 1 for name in self.grids)
-        work_of_step = self.modes(sizes) * groups * (unknowns**2 + groups)
-        if _PROBE_STEPS * work_of_step > _CHEAP:
+        work_of_step = self.modes(sizes) * groups * (self.matrix(sizes)[0] ** 2 + groups)
+        if _PROBE_STEPS * work_of_step > _PROBE_WORK:
             return 0
-        return _PROBE_STEPS // self.schedule.segments
+        probe = _PROBE_STEPS // self.schedule.segments
+        return probe - (probe % sizes[_STEPS] == 0)
 
     def baseline(self, sizes: Sizes, axis: Axis) -> Sizes:
         """The sizes at which an axis is varied.
 
         A finer delay line passes on sharper changes, which long steps then miss. That error is the steps'.
         """
+        baseline = sizes | self.background
         if axis in self.network.delays():
-            return sizes | {_STEPS: self.finer(sizes, _STEPS)}
-        return sizes
+            probing = sizes | {_STEPS: self.probe_steps(sizes) if self.timed else 0}
+            probe = probing[_STEPS] if self.quick(probing) else 0
+            baseline[_STEPS] = max(self.finer(baseline, _STEPS), sizes[_STEPS], probe)
+        return baseline
 
     def varied(self, sizes: Sizes, axis: Axis, size: int) -> Series:
         return self.trial(self.baseline(sizes, axis) | {axis: size}).series
@@ -323,8 +359,8 @@ class _Search:
         return distance(self.varied(sizes, axis, one), self.varied(sizes, axis, other))
 
     def assess(self, sizes: Sizes) -> _Assessment:
-        series = self.trial(sizes).series
-        best = series
+        series = self.trial(sizes | self.background).series
+        change: Series = [np.zeros_like(each) for each in series]
         errors = dict.fromkeys(sizes, 0.0)
         for axis, size in sizes.items():
             usual = self.varied(sizes, axis, size)
@@ -332,13 +368,17 @@ class _Search:
             error = distance(usual, finer)
             if math.isfinite(error):
                 errors[axis] = error
-                best = [each + (new - old) for each, new, old in zip(best, finer, usual, strict=True)]
+                change = [each + (new - old) for each, new, old in zip(change, finer, usual, strict=True)]
                 continue
             errors[_STEPS] = math.inf  # finer cells or modes too can only fail by too long a step
             if axis != _STEPS:
                 break
-        error = distance(series, best) if math.isfinite(sum(errors.values())) else math.inf
-        return _Assessment(sizes, errors, best, error)
+        error = distance(series, _plus(series, change)) if math.isfinite(sum(errors.values())) else math.inf
+        return _Assessment(sizes, errors, change, error)
+
+    def joint_error(self, sizes: Sizes) -> float:
+        finer = {axis: math.ceil(_JOINT_RATIO * size) for axis, size in sizes.items()}
+        return distance(self.trial(sizes).series, self.trial(finer).series)
 
     def unseen(self, sizes: Sizes, errors: Errors) -> Errors:
         """For each axis, the error that `assess` cannot see, since its finer trial has it too."""
@@ -348,12 +388,26 @@ class _Search:
                 continue
             finer = self.finer(sizes, axis)
             if axis == _STEPS and self.timed:
-                # Across a jump that no break names the error is erratic, and two trials may agree by chance.
-                others = [math.ceil(share * finer) for share in _ERRATIC_SHARES]
-                unseen[axis] = max(self.gap(sizes, axis, other, finer) for other in others)
+                unseen[axis] = self.unseen_in_time(sizes, finer)
             if errors[axis] > self.target / _HARMLESS:
                 unseen[axis] = max(unseen[axis], self.unseen_by_order(sizes, axis, finer, errors[axis]))
         return unseen
+
+    def unseen_in_time(self, sizes: Sizes, finer: int) -> float:
+        """What `finer` steps pass over, or get wrong across a jump that no break names.
+
+        There the error is erratic, and two trials may agree by chance. Far shorter steps tell, or else others.
+        """
+        if finer < self.probe_steps(self.first) and not self.quick(sizes | {_STEPS: self.probe_steps(self.first)}):
+            sizes = self.first | {_STEPS: sizes[_STEPS]}
+        else:
+            sizes = sizes | self.background | {_STEPS: sizes[_STEPS]}
+        probe = self.probe_steps(sizes)
+        others = [math.ceil(share * finer) for share in _ERRATIC_SHARES]
+        if probe > finer:
+            others = [probe] if probe >= 2 * finer else [probe, others[0]]
+        reference = self.trial(sizes | {_STEPS: finer}).series
+        return max(distance(self.trial(sizes | {_STEPS: steps}).series, reference) for steps in others)
 
     def unseen_by_order(self, sizes: Sizes, axis: Axis, finer: int, seen: float) -> float:
         """The error of the trial at `finer`, which lies `seen` from that at `sizes`, by a third trial."""
@@ -411,9 +465,10 @@ class _Search:
 
     def trimmed(self, assessment: _Assessment, unseen: float) -> Found:
         """Shrink each axis for as long as the target is met. `unseen` is the error of the best solution."""
-        sizes, _, best, error = assessment
-        if not self.cheap(sizes):
+        sizes, _, change, error = assessment
+        if self.work(sizes) > _CHEAP:
             return self.found(sizes, error + unseen)
+        best = _plus(self.trial(sizes).series, change)
         for axis in (_STEPS, *self.grids):
             while True:
                 fewer = min(sizes[axis] - 1, round(_TRIM * sizes[axis]))

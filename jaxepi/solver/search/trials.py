@@ -22,8 +22,8 @@ from ..solve import Solution
 from ..space import Space
 from ..system import shortfall_key
 from .assembly import Assembly, Form, Kept, assemble, lumped, without_spare
-from .exponentials import step_matrices
-from .loops import CompiledLoop, HostLoop, Loop, Shape, along_sides, host_key
+from .exponentials import Memory, step_matrices
+from .loops import CompiledLoop, HostLoop, Loop, Shape, along_sides
 
 _UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
@@ -68,6 +68,7 @@ class Trials:
         self.schedules: dict[int, Schedule] = {}
         self.systems: dict[tuple, tuple[Assembly, Kept]] = {}
         self.tables: dict[tuple[int, int, int], tuple[list[Table], bool]] = {}
+        self.memory = Memory()
         self.wasted = 0.0  # by Python, in steps that a compiled loop could have taken
 
     def schedule(self, graded: int) -> Schedule:
@@ -178,7 +179,7 @@ class Trials:
         n, k, r = (min(math.ceil(_HEADROOM * size), most) for size, most in zip(own[:3], form.widths, strict=True))
         new = Shape(n, k, r, space)
         self.wasted += steps * max(on_host - cost(new), 0)
-        if self.wasted < _COMPILING * (host_key(space) in form.programs or bool(space.shape)) or cost(new) >= on_host:
+        if self.wasted < _COMPILING:
             return None
         self.wasted = 0.0
         return new
@@ -202,7 +203,7 @@ class Trials:
             diagonal = np.eye(*a.shape[-2:]) * system.diffusion[:, None, :]
             a = a - space.decay()[:, None, None, None] * diagonal
         lengths = np.asarray(schedule.lengths, float) / steps
-        matrices = step_matrices(a, system.b, system.c, None if held is None else held[kept.reads], lengths)
+        matrices = step_matrices(a, system.b, system.c, None if held is None else held[kept.reads], lengths, self.memory)
         shape = self._shape(system, kept, space, schedule.segments * steps)
         return HostLoop(system, kept, matrices, space) if shape is None else CompiledLoop(system, kept, matrices, shape)
 
