@@ -21,7 +21,7 @@ from .process import free_memory_maps, without_collection
 Fn = TypeVar("Fn", bound=Callable[..., Any])
 
 # A solve is hundreds of tiny kernels. On a CPU these settings compile it about three times as fast,
-# and it runs almost as fast.
+# and it runs almost as fast. Later versions of XLA lack the second, and have nothing in its place.
 _CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 _newly_traced: set[Callable] = set()
@@ -32,13 +32,14 @@ def compiler_options() -> dict[str, Any]:
     """Those of the settings that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
+    known = dict(_CPU_OPTIONS)
+    while known:
         try:
-            jax.jit(lambda: None).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
+            jax.jit(lambda: None).lower().compile(known)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            for name in [name for name in known if name in str(error)] or list(known):
+                del known[name]
     return known
 
 
@@ -64,8 +65,7 @@ def quick_jit(fn: Fn) -> Fn:
 
     keyed.__name__ = getattr(fn, "__name__", "program")
     nested = eqx.filter_jit(keyed)
-    jit: Any = eqx.filter_jit  # its stubs leave out the options that it passes on to `jax.jit`
-    outermost = functools.cache(lambda: jit(keyed, compiler_options=compiler_options()))
+    outermost = _outermost(keyed, keyed.__name__)
 
     @functools.wraps(fn)
     def compiled(*args: PyTree, **kwargs: PyTree) -> PyTree:
@@ -95,11 +95,9 @@ def lazy_jit(fn: Fn, *, patient: bool = False, numpy: bool = False) -> Fn:
         return rest, [jax.lax.convert_element_type(x, x.dtype) if _is_weak(x) else x for x in arrays]
 
     flat.__name__ = getattr(fn, "__name__", "program")
-    # These share one trace. JAX knows all that it depends on, and a program lasts as long as it does.
+    # Every use shares this trace. JAX knows all that it depends on, and a program lasts as long as it does.
     nested = jax.jit(flat, static_argnums=(0, 1))
-    outermost = functools.cache(
-        lambda: jax.jit(flat, static_argnums=(0, 1), compiler_options=compiler_options())
-    )
+    outermost = _outermost(lambda *arguments: nested(*arguments), flat.__name__)
     programs: weakref.WeakKeyDictionary[object, Program] = weakref.WeakKeyDictionary()
 
     def run(*arguments: Any) -> tuple[_Rest, list]:
@@ -111,7 +109,7 @@ def lazy_jit(fn: Fn, *, patient: bool = False, numpy: bool = False) -> Fn:
             results = programs[traced.jaxpr](arguments[-1])
             if results is not None:
                 return jax.tree.unflatten(traced.out_tree, results if numpy else jax.device_put(results))
-        rest, results = jax.block_until_ready(outermost()(*arguments))
+        rest, results = outermost()(*arguments)
         return rest, [np.array(each) for each in results] if numpy else results
 
     @functools.wraps(fn)
@@ -144,6 +142,13 @@ def _split(tree: PyTree) -> tuple[_Rest, list]:
     return _Rest(structure, others), [
         leaf for leaf, other in zip(leaves, others, strict=True) if other is None
     ]
+
+
+def _outermost(fn: Callable, name: str) -> Callable[[], Callable]:
+    """Makes the compiled function on first use, since asking for the options starts XLA."""
+    fn.__name__ = name
+    jit: Any = eqx.filter_jit  # its stubs leave out the options that it passes on to `jax.jit`
+    return functools.cache(lambda: jit(fn, compiler_options=compiler_options()))
 
 
 def _is_weak(array: object) -> bool:

@@ -146,8 +146,8 @@ def along_axes(dtype):
 
 def linear_systems(dtype):
     def run(a, b):
-        flags = [dict(zip(("left_side", "lower", "transpose_a", "unit_diagonal"), map(bool, each), strict=True))
-                 for each in np.ndindex(2, 2, 2, 2)]  # fmt: skip
+        names = ("left_side", "lower", "transpose_a", "unit_diagonal")
+        flags = [dict(zip(names, map(bool, each), strict=True)) for each in np.ndindex(2, 2, 2, 2)]
         products = ["bij,bjk->bik", "bij,cji->cb", "bij,bij->", "bij,ckl->bijckl", "bij,bki->kbj"]
         return (
             [jnp.einsum(each, a, b) for each in products],
