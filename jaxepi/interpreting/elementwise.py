@@ -29,7 +29,6 @@ _ALIKE: dict[str, Operation] = {
     "cos": np.cos,
     "cosh": np.cosh,
     "eq": operator.eq,
-    "exp": np.exp,
     "exp2": np.exp2,
     "expm1": np.expm1,
     "floor": np.floor,
@@ -76,6 +75,12 @@ def _special(name: str, mend: Callable[[np.ndarray, np.ndarray], np.ndarray] | N
     return rule
 
 
+def _exp(eqn: JaxprEqn) -> Operation:
+    """In float32 NumPy does not report every underflow, but it does that of a conversion."""
+    dtype = wanted(eqn).dtype
+    return np.exp if dtype == np.float64 else lambda x: np.exp(x, dtype=np.float64).astype(dtype)
+
+
 def _multiply(eqn: JaxprEqn, out_dtype: np.dtype | None = None) -> Operation:
     require(given(eqn).dtype == given(eqn, 1).dtype == wanted(eqn).dtype)
     return operator.mul
@@ -95,14 +100,9 @@ def _remainder(eqn: JaxprEqn) -> Operation:
 
 
 def _power(eqn: JaxprEqn) -> Operation:
+    """`np.power` may take a square root for a power of a half, which differs at minus infinity."""
     dtype = wanted(eqn).dtype
-
-    def power(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        result = np.power(x, y.astype(dtype))
-        # NumPy may take a square root for a power of a half, which differs at minus infinity.
-        return np.where((x == -np.inf) & (y == 0.5), dtype.type(np.inf), result)
-
-    return power
+    return np.float_power if dtype == np.float64 else lambda x, y: np.float_power(x, y).astype(dtype)
 
 
 def _integer_power(eqn: JaxprEqn, y: int) -> Operation:
@@ -197,6 +197,7 @@ RULES: dict[str, Rule] = {
     "erf": _special("erf"),
     "erf_inv": _special("erfinv"),
     "erfc": _special("erfc"),
+    "exp": _exp,
     "integer_pow": _integer_power,
     "le_to": _in_total_order(operator.le),
     "lgamma": _special("gammaln", lambda x, value: np.where(x == -np.inf, np.inf, value)),
