@@ -28,7 +28,10 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
     "jit": "jaxpr",
+    "linear_map": "jaxpr",
+    "one_kernel": "jaxpr",
     "remat2": "jaxpr",
+    "tiled": "jaxpr",
 }
 _IDENTITIES = frozenset({"copy", "device_put", "name", "optimization_barrier", "stop_gradient"})
 _HINTS = frozenset(

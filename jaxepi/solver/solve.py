@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import extremes
+from ..arrays import extremes, sum_by
 from ..compiling import quick_jit
 from ..models.base import AbstractModel
 from ..models.start import AbstractStart
@@ -32,6 +32,18 @@ class Solution(NamedTuple):
     grids: dict[str, Grid]
 
 
+def _at_outputs(schedule, values):
+    return values if schedule.regular else values[jnp.asarray(schedule.outputs)]
+
+
+def _between_outputs(schedule, values):
+    if schedule.regular:
+        return values
+    outputs = jnp.asarray(schedule.outputs)
+    interval = jnp.searchsorted(outputs[1:-1], jnp.arange(schedule.segments), side="right")
+    return sum_by(values, interval, len(outputs) - 1)
+
+
 def _by_matrices(problem: Problem, state: Array) -> tuple[Array, Array]:
     if problem.plan.external is None:
         return take_steps(problem.step_data(), state, problem.steps, problem.system.totals())
@@ -51,8 +63,8 @@ def solve_in_place(
     state = problem.initial_state()
     if plan.external is None and suits(problem) and __import__("os").environ.get("U", "1") == "1":
         people, events, least, most = take_unrolled_steps(problem, state)
-        people = {name: problem.schedule.at_outputs(each) for name, each in people.items()}
-        events = {name: problem.schedule.between_outputs(each) for name, each in events.items()}
+        people = {name: _at_outputs(problem.schedule, each) for name, each in people.items()}
+        events = {name: _between_outputs(problem.schedule, each) for name, each in events.items()}
     else:
         people, events = problem.series(state, *_by_matrices(problem, state))
         least, most = extremes(jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1))

@@ -162,7 +162,7 @@ class Infection(AbstractFlow):
         matrix, by_row = self._transmission(name, moment)
         infectious = self._infectious(name, moment)
         imported = moment.now(moment.network.importation)
-        if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > int(__import__('os').environ.get('MG', 32)):
+        if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > int(__import__('os').environ.get('MG', 8)):
             force = jnp.matmul(matrix, infectious, precision="highest")
         else:
             force = jnp.sum(matrix * infectious, -1)
