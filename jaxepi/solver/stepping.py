@@ -58,16 +58,12 @@ def _pick(tree: Tree, index: Array | int | None) -> Tree:
     return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
 
 
-def _stage(table: Table, stage: int, axis: int = 0) -> Table:
-    return jax.tree.map(lambda leaf: jax.lax.index_in_dim(leaf, _STAGE_TIMES[stage], axis, keepdims=False), table)
+def _step_input(data: StepData, kept: Array) -> Array:
+    return kept[..., : data.propagators.change.shape[-1]]
 
 
 def _flat(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)
-
-
-def _staged(data: StepData, table: Table) -> Callable[[int, Array], Array]:
-    return lambda stage, reads: data.inputs(_stage(table, stage), reads)
 
 
 def _step_kinds(data: StepData, steps: int) -> Array | None:
@@ -77,10 +73,10 @@ def _step_kinds(data: StepData, steps: int) -> Array | None:
 def _stepper(
     data: StepData, outputs: Array | None, *, forward: bool = False
 ) -> Callable[[Array | None], Step]:
-    """For a kind of segment, its step, which gives the new state and the step input.
+    """For a kind of segment, its step, which gives the new state and `outputs` times the step input.
 
-    Given `outputs`, it gives their product with the step input in its place. In the loop every operation
-    counts, so all that is linear in the state comes from one product. If `forward`, that product
+    Without `outputs`, it gives the step input joined with the third stage's inputs. In the loop every
+    operation counts, so all that is linear in the state comes from one product. If `forward`, that product
     is laid out for many forward derivatives at once.
     """
     change = data.propagators.change
@@ -107,19 +103,25 @@ def _stepper(
         matrix, propagator, weights = own
         free = jnp.inner(matrix, x, precision="highest").T if on_left else apply(matrix, x, transposed=True)
         reads = free[..., size:] if fused else apply(propagator.reads, x)
-        sums, _ = stage_inputs(propagator, reads, _staged(data, table))
+        found = []
+
+        def inputs_at(stage: int, reads: Array) -> Array:
+            found.append(data.inputs(jax.tree.map(lambda leaf: leaf[_STAGE_TIMES[stage]], table), reads))
+            return found[-1]
+
+        sums, _ = stage_inputs(propagator, reads, inputs_at)
         after = free[..., :size]
         weights = weights if isinstance(weights, list) else jnp.split(weights, 3, -2)
         for weight, inputs in zip(weights, sums, strict=True):
             after = after + apply(weight, inputs, transposed=True)
-        seen = jnp.concatenate([x, *sums], -1) if outputs is None else after[..., n:]
+        seen = jnp.concatenate([x, *sums, found[2]], -1) if outputs is None else after[..., n:]
         return after[..., :n] if with_identity else x + after[..., :n], seen
 
     return lambda kind: functools.partial(step, single or _pick(parts, kind))
 
 
 def _every_step(data: StepData, start: Array, steps: int, outputs: Array | None = None) -> Array:
-    """The step input of every step, or `outputs` times it."""
+    """What every step of `_stepper` gives beside the state."""
     step_of = _stepper(data, outputs)
 
     def body(x: Array, now: tuple[Array | None, Table]) -> tuple[Array, Array]:
@@ -184,27 +186,32 @@ def _fixed_steps(data: StepData, start: Array, outputs: Array, *, steps: int) ->
 
 
 def _local_tangents(
-    data: StepData, data_dot: PyTree[Array | None], step_inputs: Array
-) -> tuple[tuple[Array, Array], list[Array]]:
-    """How `data_dot` moves the state and the sums of each step taken alone; and its stages' read-outs."""
+    data: StepData, data_dot: PyTree[Array | None], kept: Array
+) -> tuple[tuple[Array, Array], tuple[Table, Array]]:
+    """How `data_dot` moves the state and each stage's inputs, were all else to stay; and what the stages saw.
+
+    `kept` is what `_every_step` gives.
+    """
     n = data.propagators.reads.shape[-1]
     moving = jax.tree.map(lambda dot: dot is not None, data_dot, is_leaf=lambda dot: dot is None)
     varied, fixed = eqx.partition(data, moving, is_leaf=lambda leaf: leaf is None)
 
-    def each_alone(varied: StepData) -> tuple[tuple[Array, Array], list[Array]]:
+    def each_alone(varied: StepData) -> tuple[tuple[Array, Array], tuple[Table, Array]]:
         data = eqx.combine(varied, fixed)
 
-        def one(
-            propagator: Propagator, table: Table, step_input: Array
-        ) -> tuple[tuple[Array, Array], list[Array]]:
-            free = apply(propagator.reads, step_input[..., :n])
-            sums, reads = stage_inputs(propagator, free, _staged(data, table))
-            return (apply(propagator.change, step_input), jnp.concatenate(sums, -1)), reads
+        def one(propagator: Propagator, table: Table, kept: Array) -> tuple[tuple[Array, Array], tuple]:
+            first, middle, last, third = jnp.split(kept[..., n:], 4, -1)
+            inputs = first, middle - third, third, last
+            _, reads = stage_inputs(
+                propagator, apply(propagator.reads, kept[..., :n]), lambda at, _: inputs[at]
+            )
+            seen = jax.tree.map(lambda leaf: jnp.concatenate([leaf[:2], leaf[1:]]), table), jnp.stack(reads)
+            return (apply(propagator.change, _step_input(data, kept)), jax.vmap(data.inputs)(*seen)), seen
 
-        return _per_step(data, one, data.propagators, _flat(data.table), step_inputs)
+        return _per_step(data, one, data.propagators, _flat(data.table), kept)
 
-    _, pushes, reads = jax.jvp(each_alone, (varied,), (data_dot,), has_aux=True)
-    return pushes, reads
+    _, pushes, seen = jax.jvp(each_alone, (varied,), (data_dot,), has_aux=True)
+    return pushes, seen
 
 
 @_fixed_steps.def_jvp
@@ -219,35 +226,38 @@ def _fixed_steps_jvp(
     # one, and the matrices' cotangents are one product at its end.
     data, start, outputs = primals
     data_dot, start_dot, outputs_dot = tangents
-    step_inputs = _every_step(data, start, steps)
-    pushes, reads = _local_tangents(data, data_dot, step_inputs)
-    rows = [_stage(_flat(data.table), stage, 1) for stage in range(len(reads))]
+    kept = _every_step(data, start, steps)
+    step_inputs = _step_input(data, kept)
+    pushes, stages = _local_tangents(data, data_dot, kept)
 
     # This step is laid out for its transpose to be one product and a few small sums.
     change = data.propagators.change
     parts = data.propagators, change + _unchanged(change)
     single = _pick(parts, 0) if len(change) == 1 else None
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def body(
-        dx: Array, now: tuple[Array | None, tuple[Array, Array], list[Table], list[Array]]
+        dx: Array, now: tuple[Array | None, tuple[Array, Array], tuple[Table, Array]]
     ) -> tuple[Array, Array]:
-        kind, (state_push, inputs_push), rows, at = now
+        kind, (state_push, inputs_push), stages = now
+        inputs_push = jnp.unstack(inputs_push)
 
         def linearised(stage: int, dz: Array) -> Array:
-            return jax.jvp(functools.partial(data.inputs, rows[stage]), (at[stage],), (dz,))[1]
+            row, at = jax.tree.map(lambda leaf: leaf[stage], stages)
+            return jax.jvp(functools.partial(data.inputs, row), (at,), (dz,))[1] + inputs_push[stage]
 
         propagator, matrix = single or _pick(parts, kind)
         few = propagator.reads.shape[-2] <= _FEW_READS
         reads = jnp.sum(propagator.reads * dx[..., None, :], -1) if few else apply(propagator.reads, dx)
         sums, _ = stage_inputs(propagator, reads, linearised)
-        step_input = jnp.concatenate([dx, jnp.concatenate(sums, -1) + inputs_push], -1)
+        step_input = jnp.concatenate([dx, *sums], -1)
         return apply(matrix, step_input) + state_push, step_input
 
     def seen(outputs: Array, step_inputs: Array) -> Array:
         return _per_step(data, apply, outputs, step_inputs)
 
     first = jnp.zeros_like(start) if start_dot is None else start_dot
-    changes = one_kernel(lambda: jax.lax.scan(body, first, (_step_kinds(data, steps), pushes, rows, reads))[1])
+    changes = one_kernel(lambda: jax.lax.scan(body, first, (_step_kinds(data, steps), pushes, stages))[1])
     moved = seen(outputs, changes) + (0 if outputs_dot is None else seen(outputs_dot, step_inputs))
     return _by_segment(data, seen(outputs, step_inputs)), _by_segment(data, moved)
 
@@ -273,6 +283,7 @@ def every_step(data: StepData, start: Array, steps: int) -> tuple[Array, Array, 
     else:
         step_inputs, jumps = _every_step_with_pulses(data, start)
     matrices = data.propagators
+    step_inputs = _step_input(data, step_inputs)
     before = step_inputs[..., : start.shape[-1]]
     after = before + _per_step(data, apply, matrices.change, step_inputs)
     return before, after, _per_step(data, apply, matrices.counts, step_inputs), jumps

@@ -364,7 +364,9 @@ class System:
 
     def events(self, counters: Float[Array, "... group counter"] | list[Array]) -> dict[str, Array]:
         """The counters by flow."""
-        apart = counters if isinstance(counters, list) else [counters[..., i] for i in range(len(self.counts))]
+        apart = (
+            counters if isinstance(counters, list) else [counters[..., i] for i in range(len(self.counts))]
+        )
         found = {name: each for (_, name), each in zip(self.counts, apart, strict=True)}
         nothing = jnp.zeros_like(apart[0])
         network = self.network

@@ -79,7 +79,9 @@ def _patterns(system: System) -> _Matrices:
     fed = b | (reach @ b[:n])
     later, moved = c | (c @ reach[:n]), c @ fed[:n]
     whole = np.hstack([reach, fed, fed, fed])
-    return _Matrices(c, np.hstack([later, moved]), moved, np.hstack([later, moved, moved]), whole[:n], whole[n:])
+    return _Matrices(
+        c, np.hstack([later, moved]), moved, np.hstack([later, moved, moved]), whole[:n], whole[n:]
+    )
 
 
 def _laid_out(propagators: Propagator, groups: int) -> _Matrices:
@@ -112,7 +114,9 @@ def _product(pattern: Pattern, matrix: Float[Array, "row column group"], vector:
 
 
 @functools.partial(_product.defjvp, symbolic_zeros=True)
-def _product_jvp(pattern: Pattern, primals: tuple[Array, Rows], tangents: tuple[Array, Rows]) -> tuple[Rows, Rows]:
+def _product_jvp(
+    pattern: Pattern, primals: tuple[Array, Rows], tangents: tuple[Array, Rows]
+) -> tuple[Rows, Rows]:
     # Transposed, the change of the matrix is one outer product, and not a sum for each entry.
     (matrix, vector), (matrix_dot, vector_dot) = primals, tangents
     moving = [not isinstance(each, SymbolicZero) for each in vector_dot]

@@ -35,7 +35,16 @@ _MOST_ROWS = 8  # of a matrix that is then multiplied row by row
 
 def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
     import os
-    if os.environ.get("DBG"): print("unfit", {(e.primitive.name, e.invars[0].aval.shape if e.invars else 0) for e in _equations(jaxpr) if not _fits(e)})
+
+    if os.environ.get("DBG"):
+        print(
+            "unfit",
+            {
+                (e.primitive.name, e.invars[0].aval.shape if e.invars else 0)
+                for e in _equations(jaxpr)
+                if not _fits(e)
+            },
+        )
     if os.environ.get("KERNEL") == "0" or not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
         return plain_call(*args, jaxpr=jaxpr)
     call = functools.partial(plain_call, jaxpr=_for_older(jaxpr) if _OLDER else jaxpr)
@@ -108,7 +117,8 @@ def _lowered_as(original: core.Primitive, fn: Callable[..., Any]) -> core.Primit
 
 _product = _lowered_as(jax.lax.dot_general_p, _row_by_row)
 _barrier = _lowered_as(
-    jax.lax.optimization_barrier_p, lambda *args: _not_inlined(lambda *same: list(same), *args) if args else []
+    jax.lax.optimization_barrier_p,
+    lambda *args: _not_inlined(lambda *same: list(same), *args) if args else [],
 )
 
 

@@ -52,7 +52,9 @@ def _transposed(cotangents: Sequence[Any], *args: Any, jaxpr: core.Jaxpr, revers
     return replaced([None] * len(args), linear, one_kernel(lambda: back(given)))
 
 
-def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, reversible: bool) -> tuple:
+def _batched(
+    args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, reversible: bool
+) -> tuple:
     mapped = jax.vmap(functools.partial(plain_call, jaxpr=jaxpr), tuple(axes))
     results = one_kernel(lambda: mapped(*args), reversible=reversible)
     return results, [0] * len(results)

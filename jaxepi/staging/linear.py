@@ -29,7 +29,13 @@ def linear_map(fn: Map, *args: Array, transposed: bool = False) -> Array:
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: core.Jaxpr, fn: Map, count: int, transposed: bool
+    primals: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    jaxpr: core.Jaxpr,
+    fn: Map,
+    count: int,
+    transposed: bool,
 ) -> tuple[list[Array], list[Array]]:
     args, along = tuple(primals[-count:]), tuple(map(ad.instantiate_zeros, tangents[-count:]))
     result, change = jax.jvp(functools.partial(fn, transposed=transposed, bounded=True), args, along)
@@ -49,7 +55,9 @@ def _batched(
     size = next(each.shape[axis] for each, axis in zip(args, axes, strict=True) if axis is not None)
     *fixed, vector = args[-count:]
     *fixed_axes, axis = axes[-count:]
-    vector = jnp.broadcast_to(vector, (size, *vector.shape)) if axis is None else jnp.moveaxis(vector, axis, 0)
+    vector = (
+        jnp.broadcast_to(vector, (size, *vector.shape)) if axis is None else jnp.moveaxis(vector, axis, 0)
+    )
 
     def mapped(*args: Array, **options: bool) -> Array:
         return jax.vmap(functools.partial(fn, **options), (*fixed_axes, 0))(*args)
