@@ -1,15 +1,17 @@
 """Mapping a function over many rows, on every core, device and machine that JAX knows of.
 
-Rows go through `jax.vmap` in small batches, and a compiled loop over batches makes a chunk. The number of
+Rows go through `jax.vmap` in batches, and a compiled loop over batches makes a chunk. The number of
 batches in use is a traced value, so any number of rows runs in one compilation. A chunk is sharded over the
 devices of one process. The processes of `jax.distributed` take chunks in turn, and all get every result.
+
+A CPU is quickest with batches that stay in its cache, and an accelerator with those that fill its memory.
 """
 
 import collections
 import functools
 import math
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
@@ -18,19 +20,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
 from jaxtyping import PyTree
 
 from .calls import program_key, tracing
 from .compiling import compiler_options
+from .footprint import peak_bytes
 
 _BATCHES = 16  # in a chunk, by default: enough to hide the cost of a call from Python
 _MOST_PROGRAMS = 32  # that are kept compiled; each holds memory
+_MEMORY_SHARE = 0.25  # of what is free, for a batch: two may be under way, and their size is an estimate
+_ASSUMED_BYTES = 2**32  # of an accelerator that does not tell
 _ROWS = PartitionSpec("rows")
 
 
 def cores() -> int:
     """The processor cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def accelerators() -> list[jax.Device]:
+    """This process's devices, unless they are CPUs."""
+    return [device for device in jax.local_devices() if device.platform != "cpu"]
+
+
+def rows_per_device(count: int) -> int:
+    """Of `count` rows, the most that a device gets if all devices of all processes share them evenly."""
+    return math.ceil(count / jax.device_count())
+
+
+def largest_batch(fn: Callable[..., PyTree], rows: PyTree, *shared: PyTree) -> int:
+    """The rows of `map_chunks` that every accelerator has the memory to take side by side; at least 1.
+
+    It is a power of 2, so that it seldom changes with the memory in use. Every process must make the call.
+    """
+    program, arrays = _program_for(fn, shared, 1, _mesh(jax.local_devices()[:1]))
+    one = jax.tree.map(lambda leaf: np.asarray(leaf)[:1, None], rows)
+    each = peak_bytes(program.trace(one, np.int32(1), arrays).jaxpr.jaxpr)
+    room = _MEMORY_SHARE * min(map(_free_bytes, accelerators()))
+    power = int(math.log2(max(room / max(each, 1), 1)))
+    return 2 ** int(_everywhere(np.array(power)).min())
+
+
+def _free_bytes(device: jax.Device) -> int:
+    stats = device.memory_stats() or {}
+    return (stats.get("bytes_limit") or _ASSUMED_BYTES) - stats.get("bytes_in_use", 0)
 
 
 def map_rows(
@@ -118,11 +152,8 @@ def _caller(
     fn: Callable, shared: PyTree, batch: int, capacity: int, devices: tuple
 ) -> Callable[[PyTree], PyTree]:
     """A function from at most a chunk of rows for each device to their results."""
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    mesh = Mesh(np.array(devices), ("rows",))
-    program = _program(fn, program_key(shared), tuple(leaves), structure, batch, mesh)
-    arrays = jax.tree.map(np.asarray, arrays)
+    mesh = _mesh(devices)
+    program, arrays = _program_for(fn, shared, batch, mesh)
     arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()) if len(devices) > 1 else None)
     precise = bool(jax.config.read("jax_enable_x64"))
 
@@ -147,10 +178,22 @@ def _caller(
     return call
 
 
+def _mesh(devices: Sequence[jax.Device]) -> Mesh:
+    return Mesh(np.array(devices), ("rows",))
+
+
+def _program_for(fn: Callable, shared: PyTree, batch: int, mesh: Mesh) -> tuple[Wrapped, PyTree]:
+    """The program, and the arrays of `shared`, which are its last argument."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    program = _program(fn, program_key(shared), tuple(leaves), structure, batch, mesh)
+    return program, jax.tree.map(np.asarray, arrays)
+
+
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _program(
     fn: Callable, key: Hashable, leaves: tuple, structure: Hashable, batch: int, mesh: Mesh
-) -> Callable:
+) -> Wrapped:
     def on_device(rows: PyTree, used: jax.Array, arrays: PyTree) -> PyTree:
         shared = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
 
@@ -162,7 +205,7 @@ def _program(
             results = fn(jax.tree.map(lambda leaf: leaf[0], rows), *shared)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], results)
 
-        def body(index: jax.Array, results: PyTree) -> PyTree:
+        def body(index: jax.Array | int, results: PyTree) -> PyTree:
             new = one_batch(jax.tree.map(lambda leaf: leaf[index], rows))
             return jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, 0), results, new
@@ -171,6 +214,8 @@ def _program(
         capacity = len(jax.tree.leaves(rows)[0])
         shapes = jax.eval_shape(one_batch, jax.tree.map(lambda leaf: leaf[0], rows))
         blank = jax.tree.map(lambda like: jnp.zeros((capacity, *like.shape), like.dtype), shapes)
+        if capacity == 1:
+            return jax.lax.cond(used > 0, lambda: body(0, blank), lambda: blank)
         return jax.lax.fori_loop(0, used, body, blank)
 
     if mesh.size == 1:

@@ -23,6 +23,7 @@ from ..solver.prepare import clock_for
 from ..solver.resolution import Resolution
 from ..solver.run import Run
 from ..uncertainty.draws import Source, as_fitted, from_fit, from_table, renamed, table_columns
+from .batches import Batching
 from .outputs import Keep
 from .quantiles import Columns, check_room
 from .runner import Members, Outcome, StartTime
@@ -55,6 +56,7 @@ def ensemble(
     solver: "diffrax.AbstractSolver | None" = None,
     origin: DateLike | None = None,
     time_unit: TimeUnit | None = None,
+    batch: int | None = None,
     chunk: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -82,7 +84,10 @@ def ensemble(
         tolerance: as for `simulate`. One resolution serves all members, and is checked on worst-case ones.
         resolution: use this one, and estimate no error.
         solver: a diffrax solver, as for `simulate`. Unless it adapts its steps, it needs `resolution`.
-        chunk: the most members that a device takes at once. It changes memory, and not the result.
+        batch: the most members that a device solves side by side. By default a CPU takes up to 16, and a
+            GPU as many as its memory holds. It changes speed and memory, and the result by rounding at most.
+        chunk: the most members that a device takes at once, in one or more batches. It changes memory,
+            and not the result.
         checkpoint: a folder in which to keep progress. The same call resumes from it.
         progress: whether to show a bar. By default there is one in a terminal and in a notebook.
     """
@@ -109,7 +114,7 @@ def ensemble(
         tolerance=tolerance,
         resolution=resolution,
         clock=clock,
-        chunk=chunk,
+        batching=Batching(batch, chunk),
         solver=solver,
         start_time=start_time,
     )

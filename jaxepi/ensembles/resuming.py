@@ -27,6 +27,17 @@ _LEAST_SIZE = 1e-6  # of the largest output; differences in smaller outputs are 
 _OTHER_RESOLUTION = 0.01  # of an output's size; members that differ by more are of another problem
 
 
+def begun_without_chains(store: Checkpoint) -> bool:
+    """Whether it holds members from a release that solved every wait on a grid, as the rest must then be."""
+    parts = (store.load(name)[0] for name in _foreign_firsts(store))
+    return bool(from_first(np.array(any(part is not None and "knows_chains" not in part for part in parts))))
+
+
+def _foreign_firsts(store: Checkpoint) -> list[str]:
+    """The first part of each pass that another writer began."""
+    return [name for name in store.names() if name.endswith("-0") and store.by_another_writer(name)]
+
+
 class StoredMembers:
     """One pass over `values`. Under `jax.distributed` the first process alone reads and writes.
 
@@ -76,7 +87,7 @@ class StoredMembers:
         if not self._pending:
             return
         outputs, notes = map(np.concatenate, zip(*self._pending, strict=True))
-        part = {"outputs": outputs, "notes": notes, "values": self._digest(len(notes))}
+        part = {"outputs": outputs, "notes": notes, "values": self._digest(len(notes)), "knows_chains": True}
         self._store.save(f"{self._prefix}-{self.done}", part)
         self.done += len(notes)
         self._saved_at = time.monotonic()
@@ -88,8 +99,7 @@ class StoredMembers:
 
     def _stored_prefix(self, widths: tuple[int, int]) -> str:
         """Under which this pass is stored. Another writer may have named its resolution otherwise."""
-        firsts = [name for name in self._store.names() if name.endswith("-0")]
-        foreign = [name.removesuffix("-0") for name in firsts if self._store.by_another_writer(name)]
+        foreign = [name.removesuffix("-0") for name in _foreign_firsts(self._store)]
         gaps = {}
         for index in range(int(from_first(np.array(len(foreign))))):
             prefix = foreign[index] if foreign else ""

@@ -1,7 +1,6 @@
 """The members of an ensemble: one model and start, solved for many values of their free entries."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
@@ -20,36 +19,34 @@ from ..compiling import in_transformation
 from ..data.kinds import DateLike
 from ..errors import InputError, JaxepiError, SolveError
 from ..free.names import model_places, places
-from ..free.priors import Values, whole
+from ..free.priors import Values
 from ..free.space import collect, entries_of, substitute
 from ..models.base import AbstractModel
 from ..models.network import Network, network_of
 from ..models.prepared import Prepared, Times
 from ..models.sanity_checks import check_with_parameters
 from ..models.start import AbstractStart
-from ..parallel import map_chunks, map_rows
+from ..parallel import largest_batch, map_chunks, map_rows
 from ..parameters import AbstractParameter, resolve
 from ..profiles.clock import Clock, on_clock
 from ..solver.accuracy import undershoots
+from ..solver.chain import chains_in
 from ..solver.external.choice import ExternalSolver
-from ..solver.plan import Plan, cuts_in_time, make_plan
+from ..solver.plan import Plan, cuts_in_time, make_plan, with_chains
 from ..solver.prepare import check_settings, check_start, prepare, read_times, require_model
-from ..solver.resolution import Resolution, cells_of, space_of
+from ..solver.resolution import Resolution
 from ..solver.run import Run
 from ..solver.simulate import checked_solver, make_run, simulate
 from ..solver.solve import Solution, solve
+from .batches import Batching
 from .outputs import Evaluated, Keep, Layout, Wanted, evaluate, read_wanted
-from .resuming import PATTERN, StoredMembers, Stretch
+from .resuming import PATTERN, StoredMembers, Stretch, begun_without_chains
 from .worst_case import DIVERGED, INVALID, OK, SCORES, STATES, ResolutionChecker
 
 if TYPE_CHECKING:
     import diffrax
     from tqdm import tqdm
 
-_BATCH = 16  # members in one `jax.vmap`: more of them fall out of the cache
-_BATCH_NUMBERS = 2**20  # in the matrices and states of a batch
-_CHUNK_NUMBERS = 2**21  # in the outputs of a chunk
-_CHUNK_BATCHES = 16  # at most: more save calls, but the progress bar and the checkpoint move less often
 _TIGHTER = 10  # than in `simulate`, where the error of a diffrax solver is checked
 _PASSES = 3  # over all members, each at a finer resolution
 _START_TIME_DRAWS = 1000  # among which the earliest start is sought, to plan the steps before the times
@@ -189,7 +186,7 @@ class Members:
         tolerance: float,
         resolution: Resolution | None,
         clock: Clock,
-        chunk: int | None,
+        batching: Batching,
         solver: "diffrax.AbstractSolver | None" = None,
         start_time: Callable[[np.ndarray, Clock], StartTime | None] = lambda times, clock: None,
     ) -> None:
@@ -203,7 +200,7 @@ class Members:
         self._external = _checked_solver(solver, tolerance, resolution, solves=times is not None)
         self._tolerance = tolerance
         self._resolution = resolution
-        self._chunk = None if chunk is None else whole(chunk, "chunk")
+        self._batching = batching.checked()
         first = clock_times = None
         if times is not None:
             clock_times, clock = read_times(times, clock)
@@ -230,23 +227,25 @@ class Members:
         template = self.template if times is None and clock.plain else on_clock(self.template, clock)
         self._job = Job(template, None, clock_times, wanted, clock)
         self._initial = self.space.constrain(self.space.initial)
-        self._moving = [] if times is None else self._moving_cuts()
+        self._moving, self._chains = ([], []) if times is None else self._what_varies()
         self.layout = self._lay_out()
 
-    def _moving_cuts(self) -> list[bool]:
-        """For each of `cuts_in_time`, whether it depends on a free entry."""
+    def _what_varies(self) -> tuple[list[bool], list[str]]:
+        """For each of `cuts_in_time`, whether it depends on a free entry; and the chains that do not."""
         network, start, times = self._job.at(self._initial)
         moving = [bool(np.size(cut.points)) for cut in cuts_in_time(network, start, times[0])]
+        chains = list(chains_in(network, start))
 
         def probe(values: Array) -> None:
             with jax.ensure_compile_time_eval():
                 network, start, _ = self._job.at(values)
                 cuts = cuts_in_time(network, start, times[0])
+                chains[:] = chains_in(network, start, chains)
             moving[:] = [may and is_traced(cut) for may, cut in zip(moving, cuts, strict=True)]
 
-        if any(moving):
+        if any(moving) or chains:
             jax.eval_shape(probe, self._initial)
-        return moving
+        return moving, chains
 
     def _planned(self, resolution: Resolution | None, values: Values | None = None) -> Job:
         if resolution is None or self._job.times is None:
@@ -257,6 +256,7 @@ class Members:
             earliest = min(float(substitute(self.template[2], row)) for row in values[:_START_TIME_DRAWS])
             times = np.append(earliest, times[1:])
         plan = make_plan(network, start, times, resolution, moving=self._moving, moving_start=free_start)
+        plan = with_chains(plan, network, start, varied=set(resolution.chains) - set(self._chains))
         return dataclasses.replace(self._job, plan=plan.replace(external=self._external))
 
     def _lay_out(self) -> Layout:
@@ -289,19 +289,6 @@ class Members:
             ) from error
         return found
 
-    def _batch(self, job: Job) -> int:
-        if job.plan is None:
-            return _BATCH
-        network = self._network
-        resolution = job.plan.resolution
-        schedule = job.plan.schedule
-        cells = sum(len(n) if isinstance(n, tuple) else n + 1 for n in cells_of(resolution, network).values())
-        unknowns = (resolution.degree + 1) * cells + len(network.labels)
-        matrices = len(schedule.lengths) * (1 if network.shared() else network.most_groups) * unknowns
-        states = schedule.segments * resolution.steps * network.most_groups
-        numbers = math.prod(space_of(resolution, network).shape) * unknowns * (matrices + states)
-        return min(max(_BATCH_NUMBERS // numbers, 1), _BATCH)
-
     def run(
         self,
         values: Values,
@@ -315,7 +302,10 @@ class Members:
         store = self._store(checkpoint, values)
         checker = None
         if self._resolution is None and self._job.times is not None:
-            checker = ResolutionChecker(self._job.at, values, self._tolerance)
+            on_grids = self._external is not None or (checkpoint is not None and begun_without_chains(store))
+            checker = ResolutionChecker(
+                self._job.at, values, self._tolerance, [] if on_grids else self._chains
+            )
         resolution = self._resolution if checker is None else checker.choose(self._initial)
         for attempt in range(_PASSES):
             tally = new_tally()
@@ -345,9 +335,13 @@ class Members:
         self, job: Job, values: Values, store: Checkpoint, resuming: bool, from_table: bool
     ) -> Iterator[Stretch]:
         """The members' outputs and notes in stretches: first those that were saved, and then the rest."""
-        batch = self._batch(job)
-        chunk = self._chunk or min(_CHUNK_BATCHES * batch, max(_CHUNK_NUMBERS // self.layout.size, 1))
-        batch = min(batch, chunk)
+        batch, chunk = self._batching.sizes(
+            len(values),
+            self.layout.size,
+            self._network,
+            job.plan,
+            lambda: largest_batch(_member, values, job),
+        )
 
         def solved(rows: Values) -> Stretch:
             return map_rows(_member, rows, job, batch=batch, chunk=chunk)

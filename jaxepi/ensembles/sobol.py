@@ -29,6 +29,7 @@ from ..models.start import AbstractStart
 from ..solver.prepare import clock_for
 from ..solver.resolution import Resolution
 from ..solver.run import Run
+from .batches import Batching
 from .outputs import Request
 from .runner import Members, Outcome
 from .worst_case import OK
@@ -61,6 +62,7 @@ def sobol_indices(
     resolution: Resolution | None = None,
     origin: DateLike | None = None,
     time_unit: TimeUnit | None = None,
+    batch: int | None = None,
     chunk: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -92,7 +94,7 @@ def sobol_indices(
         tolerance=tolerance,
         resolution=resolution,
         clock=clock_for(model, start, origin, time_unit),
-        chunk=chunk,
+        batching=Batching(batch, chunk),
     )
     space = runner.space
     layout = runner.layout

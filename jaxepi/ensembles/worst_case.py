@@ -4,7 +4,7 @@ Those are the ones most likely to need more: with extreme values, or with series
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from ..calls import warn
 from ..errors import InputError, JaxepiError, SolveError
 from ..free.priors import Values
 from ..models.prepared import Prepared
+from ..modules import changed
 from ..parallel import from_first
-from ..solver.resolution import MAX_CELLS, MAX_POINTS, MAX_STEPS, Resolution
+from ..solver.resolution import MAX_CELLS, MAX_POINTS, MAX_STEPS, Cells, Resolution
 from ..solver.search import Found, refine
 from ..solver.simulate import choose
 
@@ -44,9 +45,17 @@ class ResolutionChecker:
 
     Args:
         member: the problem for one row of `values`.
+        chains: the compartments that are the same chain of stages in every member.
     """
 
-    def __init__(self, member: Callable[[np.ndarray], Prepared], values: Values, tolerance: float) -> None:
+    def __init__(
+        self,
+        member: Callable[[np.ndarray], Prepared],
+        values: Values,
+        tolerance: float,
+        chains: Sequence[str],
+    ) -> None:
+        self._chains = chains
         self._member = member
         self._values = values
         self._tolerance = tolerance
@@ -70,7 +79,7 @@ class ResolutionChecker:
         errors: list[JaxepiError] = []
         for row in rows:
             try:
-                return choose(self._member(row), self._tolerance)
+                return choose(self._member(row), self._tolerance, self._chains)
             except (InputError, SolveError) as error:
                 errors.append(error)
         raise errors[0]
@@ -172,7 +181,7 @@ def _finest_allowed(typical: Resolution) -> Resolution:
     }
     points = typical.points and min(math.ceil(_MORE_POINTS * np.max(typical.points)), MAX_POINTS)
     steps = min(max(_MORE_STEPS * typical.steps, _STEPS_ALLOWED), MAX_STEPS)
-    return Resolution(typical.degree, cells, steps, points, typical.graded)
+    return changed(typical, cells=Cells(cells), steps=steps, points=points)
 
 
 def _agreed(own: Resolution) -> Resolution:
@@ -181,4 +190,5 @@ def _agreed(own: Resolution) -> Resolution:
     steps, graded, *rest = from_first(np.array(sizes, np.int32)).tolist()
     cells = dict(zip(own.cells, rest, strict=False))
     points = tuple(rest[len(own.cells) :])
-    return Resolution(own.degree, cells, steps, points[0] if len(points) == 1 else points or None, graded)
+    points = points[0] if len(points) == 1 else points or None
+    return changed(own, cells=Cells(cells), steps=steps, points=points, graded=graded)

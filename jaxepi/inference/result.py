@@ -441,6 +441,7 @@ class FitResult(AbstractFromFit):
         key: int | Array = 0,
         target_accept: float = 0.85,
         max_depth: int = 10,
+        batch: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
     ) -> "Posterior":
@@ -454,13 +455,15 @@ class FitResult(AbstractFromFit):
             key: a `jax.random.key` or a whole number.
             target_accept: raise it towards 1 against divergences.
             max_depth: a step takes at most `2**max_depth` gradients.
+            batch: the most chains that a device steps side by side: by default one on each core of a CPU,
+                and on a GPU as many as its memory holds. It changes each step by rounding at most.
             checkpoint: a folder in which progress is kept. The same call resumes from it and gives the same
                 draws; one with more `draws` adds to them.
         """
         from ..uncertainty.nuts import Tuning, sample
 
         tuning = Tuning(warmup, chains, target_accept, max_depth)
-        return sample(self._fit.require_fitted(), draws, tuning, key, checkpoint, progress)
+        return sample(self._fit.require_fitted(), draws, tuning, key, checkpoint, progress, batch)
 
     def save(self, path: "str | os.PathLike[str]", *, overwrite: bool = False) -> "Path":
         """Write the estimates, data, settings and versions to one file for `load`, whole or not at all."""

@@ -103,6 +103,8 @@ def _check_profiled(arguments: TomlTable) -> None:
 def _check_tuning(arguments: TomlTable) -> None:
     for key, least in {"draws": 8, "warmup": 0, "chains": 1, "max_depth": 1}.items():
         whole(arguments[key], key, least)
+    if arguments["batch"] is not None:
+        whole(arguments["batch"], "batch")
     if arguments["max_depth"] > MOST_DEPTH:
         raise InputError(f"max_depth is {arguments['max_depth']}, and the limit is {MOST_DEPTH}")
     if not 0 < arguments["target_accept"] < 1:

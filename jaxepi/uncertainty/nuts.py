@@ -28,7 +28,7 @@ from ..errors import InputError
 from ..estimation.record import FitRecord
 from ..free.priors import check_count, entries, seed_of, whole
 from ..likelihood.objective import Likelihood, evaluate
-from ..parallel import map_rows
+from ..parallel import accelerators, largest_batch, map_rows, rows_per_device
 from ..text import listed
 from .accuracy import accuracy_warnings, progress_bar
 from .log_density import log_posterior
@@ -235,13 +235,24 @@ def _saved(state: Progress, store: Checkpoint) -> Progress:
     return state._replace(kept=kept)
 
 
-def _next_block(fit: FitRecord, state: Progress, tuning: Tuning, seed: list[int]) -> Progress:
-    chains = state.chains._replace(key_data=_keys(seed, state.done + 1, tuning.chains))
-    target = np.asarray(tuning.target_accept)
+def _shared(fit: FitRecord, state: Progress, tuning: Tuning) -> tuple[PyTree, ...]:
+    """What `_advance` takes after the chain."""
     tune = np.asarray(state.done < tuning.warmup_blocks)
-    chains, steps = map_rows(
-        _advance, chains, fit.likelihood, state.covariance, target, tune, tuning.max_depth, chunk=1
-    )
+    return fit.likelihood, state.covariance, np.asarray(tuning.target_accept), tune, tuning.max_depth
+
+
+def _batch(fit: FitRecord, state: Progress, tuning: Tuning) -> int:
+    """Chains in a batch wait for the longest tree, which pays only where they cost no more than one."""
+    if not accelerators():
+        return 1
+    share = rows_per_device(tuning.chains)
+    turns = math.ceil(share / largest_batch(_advance, state.chains, *_shared(fit, state, tuning)))
+    return math.ceil(share / turns)
+
+
+def _next_block(fit: FitRecord, state: Progress, tuning: Tuning, seed: list[int], batch: int) -> Progress:
+    chains = state.chains._replace(key_data=_keys(seed, state.done + 1, tuning.chains))
+    chains, steps = map_rows(_advance, chains, *_shared(fit, state, tuning), batch=batch, chunk=batch)
     return Progress(chains, state.covariance, state.done + 1, [*state.kept, steps])
 
 
@@ -278,16 +289,19 @@ def sample(
     key: int | Array,
     folder: str | os.PathLike[str] | None,
     progress: bool | None,
+    batch: int | None = None,
 ) -> Posterior:
     draws, tuning = _checked(fit, draws, tuning)
+    batch = None if batch is None else min(whole(batch, "batch"), rows_per_device(tuning.chains))
     seed = seed_of(key)
     store = _checkpoint(fit, folder, tuning, seed)
     state = _resumed(fit, store, tuning, seed) or _begin(fit, tuning.chains, seed)
+    batch = batch or _batch(fit, state, tuning)
     total = tuning.warmup_blocks + math.ceil(draws / _BLOCK)
     with progress_bar("Sampling", total * _BLOCK, " steps", progress) as bar:
         bar.update(state.done * _BLOCK)
         while state.done < total:
-            state = _tuned(_next_block(fit, state, tuning, seed), tuning)
+            state = _tuned(_next_block(fit, state, tuning, seed, batch), tuning)
             if store.due() or (folder is not None and state.done == total):
                 state = _saved(state, store)
             bar.update(_BLOCK)

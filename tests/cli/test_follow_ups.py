@@ -56,6 +56,7 @@ def text_of(path):
         ({"sample": {"chains": "4"}}, "sample.chains: must be a whole number"),
         ({"sample": {"target_accept": 1}}, "sample: target_accept must lie between"),
         ({"sample": {"max_depth": 21}}, "sample: max_depth is 21, and the limit is 20"),
+        ({"sample": {"batch": 0}}, "sample: batch must be a whole number of at least 1"),
         ({"sample": {"checkpoint": "here"}}, 'no key "checkpoint"'),
         ({"forecast": {"until": 2}}, "forecast: until=2 lies within the data"),
         ({"forecast": {"until": "2024-01-01"}}, "is a date, but the fit had none"),

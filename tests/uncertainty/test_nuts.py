@@ -3,6 +3,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from devices import pretend_gpu
 from outbreaks import onsets
 from scipy import stats
 
@@ -108,6 +109,30 @@ def test_a_stopped_run_resumes_to_the_same_draws(conjugate, posterior, stop, tmp
     assert len(calls) == (300 + 500) // 25 + 1
     with pytest.raises(je.InputError, match="another problem"):
         conjugate.sample(500, key=1, checkpoint=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+def test_chains_are_batched_on_a_gpu_and_give_the_same_draws(conjugate, monkeypatch):
+    advance, batches = nuts.map_rows, []
+
+    def noted(*arguments, batch, chunk):
+        batches.append(batch)
+        return advance(*arguments, batch=batch, chunk=chunk)
+
+    def drawn(**settings):
+        return conjugate.sample(25, warmup=0, chains=3, **settings).posterior.to_array().values
+
+    monkeypatch.setattr(nuts, "map_rows", noted)
+    alone, together = drawn(), drawn(batch=3)
+    pretend_gpu(monkeypatch, bytes_limit=2**30)
+    for found in (together, drawn(), drawn(batch=1)):
+        np.testing.assert_allclose(found, alone, rtol=1e-8)
+    pretend_gpu(monkeypatch, bytes_limit=100)
+    drawn()
+    assert batches == [1, 3, 3, 1, 1]
+    assert len(np.unique(alone)) > 100
+    with pytest.raises(je.InputError, match="batch must be a whole number"):
+        drawn(batch=0)
 
 
 def test_the_pointwise_log_likelihood_is_that_of_each_count_that_was_seen(fit_counts, counts):
