@@ -77,9 +77,11 @@ def test_four_devices_give_the_same_ensemble(on_one_device, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_ensemble(on_one_device, tmp_path):
+@pytest.mark.parametrize("devices", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
+def test_two_processes_give_the_same_ensemble(on_one_device, tmp_path, devices):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    for result in finished([[tmp_path / f"{process}.npz", port, process] for process in "01"]):
-        assert_same(result, on_one_device, [2, 2])
+    commands = [[tmp_path / f"{process}.npz", port, process] for process in "01"]
+    for result in finished(commands, JAX_NUM_CPU_DEVICES=str(devices)):
+        assert_same(result, on_one_device, [2 * devices, 2])

@@ -25,6 +25,7 @@ _EVEN_CHECKS = 8
 _EXTREME_CHECKS = 56
 _LEAST_SIZE = 1e-6  # of the largest output; differences in smaller outputs are measured against this
 _OTHER_RESOLUTION = 0.01  # of an output's size; members that differ by more are of another problem
+_LEAST_RESOLVED = 0.1  # as `_LEAST_SIZE`, for that verdict: a solver's error is a share of the peak
 
 
 def begun_without_chains(store: Checkpoint) -> bool:
@@ -68,7 +69,7 @@ class StoredMembers:
         """The stretches from the first member on that need not be solved."""
         self._prefix = self._stored_prefix(widths)
         while (part := self._load(self._prefix, widths)) is not None:
-            stretch, gap = part
+            stretch, gap, _ = part
             if gap > rounding_floor() ** 0.5:
                 raise self._store.refusal()
             self.done += len(stretch[0])
@@ -104,16 +105,16 @@ class StoredMembers:
         for index in range(int(from_first(np.array(len(foreign))))):
             prefix = foreign[index] if foreign else ""
             part = self._load(prefix, widths)
-            gaps[prefix] = math.inf if part is None else part[1]
-            if gaps[prefix] <= rounding_floor() ** 0.5:
+            _, gap, gaps[prefix] = part or (None, math.inf, math.inf)
+            if gap <= rounding_floor() ** 0.5:
                 return prefix
         if min(gaps.values(), default=0) > _OTHER_RESOLUTION:
             raise self._store.refusal()
         # What was solved otherwise stays as it is, and these members are solved again beside it.
         return self._prefix
 
-    def _load(self, prefix: str, widths: tuple[int, int]) -> tuple[Stretch, float] | None:
-        """The next part, and how far its members are from those of this problem."""
+    def _load(self, prefix: str, widths: tuple[int, int]) -> tuple[Stretch, float, float] | None:
+        """The next part, and how far it is from this problem: in any output, and in the large ones."""
         part, checked = self._store.load(f"{prefix}-{self.done}")
         count = 0
         fits = True
@@ -133,10 +134,11 @@ class StoredMembers:
             for name, width in zip(("outputs", "notes"), widths, strict=True)
         )
         if checked:
-            return (outputs, notes), 0.0
+            return (outputs, notes), 0.0, 0.0
         rows = np.arange(count) if every else _spot_checks(outputs)
         solved_again, _ = self._solve(self._values[self.done + rows])
-        return (outputs, notes), _gap(solved_again, outputs[rows])
+        gap, in_large = (_gap(solved_again, outputs[rows], least) for least in (_LEAST_SIZE, _LEAST_RESOLVED))
+        return (outputs, notes), gap, in_large
 
 
 def _spot_checks(outputs: np.ndarray) -> np.ndarray:
@@ -149,10 +151,10 @@ def _spot_checks(outputs: np.ndarray) -> np.ndarray:
     return np.union1d(even, extreme[np.argsort(-how_often, kind="stable")[:_EXTREME_CHECKS]])
 
 
-def _gap(now: np.ndarray, stored: np.ndarray) -> float:
-    """The largest difference over the size of its output."""
+def _gap(now: np.ndarray, stored: np.ndarray, least: float) -> float:
+    """The largest difference over the size of its output, or over the share `least` of the largest."""
     same = (now == stored) | (np.isnan(now) & np.isnan(stored))
     sizes = np.max(np.abs(now), 0, where=np.isfinite(now), initial=0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        gaps = np.abs(now - stored) / np.maximum(sizes, _LEAST_SIZE * sizes.max())
+        gaps = np.abs(now - stored) / np.maximum(sizes, least * sizes.max())
     return float(np.max(np.where(same, 0, np.nan_to_num(gaps, nan=np.inf))))

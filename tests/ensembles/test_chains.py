@@ -58,3 +58,14 @@ def test_members_that_a_release_solved_on_a_grid_are_kept(tmp_path, monkeypatch)
         first = waiting(FREE_MEAN, {"rate.mean": MEANS}, checkpoint=tmp_path)
     monkeypatch.delattr(runner, "map_chunks")
     assert waiting(FREE_MEAN, {"rate.mean": MEANS}, checkpoint=tmp_path).members.equals(first.members)
+
+
+@pytest.mark.slow
+def test_members_on_a_grid_are_solved_again_as_chains_though_their_tails_differ(tmp_path, monkeypatch):
+    means, grid, chain = MEANS / 3, je.Resolution(3, 4, 8), je.Resolution(3, 4, 8, chains=["A"])
+    with monkeypatch.context() as release:
+        release.setattr(checkpoint, "_writer", lambda: "an earlier release")
+        first = waiting(FREE_MEAN, {"rate.mean": means}, resolution=grid, checkpoint=tmp_path)
+    again = waiting(FREE_MEAN, {"rate.mean": means}, resolution=chain, checkpoint=tmp_path)
+    assert abs(first.mean["A"][-1, 0] / again.mean["A"][-1, 0] - 1) > 0.02
+    assert error(again, means, 3) < 1e-8
