@@ -73,7 +73,7 @@ def main() -> None:
     print(
         "2 → 20 → 200 like outbreaks: compiling", " → ".join(f"{first_fit(n):.1f}" for n in (2, 20, 200)), "s"
     )
-    solver = Jaxepi(5, (2, 4), 3)
+    solver = Jaxepi(RESOLUTION)
     small, large = timing.in_turn(
         {n: partial(solver.ensemble, outbreak.draws(n)) for n in (1000, 10_000)}, 5
     ).values()

@@ -1,6 +1,6 @@
-"""Find each solver's quickest settings for an error of 1e-4, and write them to `tuned.json`.
+"""Find each peer's quickest settings for an error of 1e-4, and write them to `tuned.json`.
 
-Every solver chooses among the same age grids, each the smallest of its degree that can reach that error.
+Every peer chooses among the same age grids, each the smallest of its degree that can reach that error.
 """
 
 import json
@@ -14,15 +14,13 @@ import outbreak
 import timing
 from peers.with_casadi import Casadi
 from peers.with_diffrax import Tsit5
-from peers.with_jaxepi import Jaxepi
 from peers.with_scipy import SolveIvp
+from workloads.base import TARGET
 
-TARGET = 1e-4
 FILE = Path(__file__).with_name("tuned.json")
 GRIDS = [(2, (5, 10)), (3, (3, 8)), (4, (2, 6)), (5, (2, 4)), (6, (2, 3))]  # degree, and cells in E and in R
 _TOLERANCES = np.arange(1, 8, 0.25).tolist()
 SOLVERS: dict[str, tuple[Any, list]] = {
-    "jaxepi": (Jaxepi, [3, 4, 5, 6]),
     "CasADi": (Casadi, list(range(4, 20))),
     "Tsit5": (Tsit5, _TOLERANCES),
     "solve_ivp": (SolveIvp, _TOLERANCES),

@@ -10,8 +10,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import outbreak
+from workloads.base import Workload
 
 from .grid import Grid
+from .on_workloads import runge_kutta
 
 
 def _compiled(function: ca.Function) -> ca.Function:
@@ -101,3 +103,46 @@ class Casadi:
             onsets = ca.Function("onsets", [self.theta], [totals[:, 1:] - totals[:, :-1]])
             self._ensembles[len(thetas)] = _Call(onsets.map(len(thetas), "thread", os.cpu_count()))
         return self._ensembles[len(thetas)](thetas).reshape(len(thetas), -1, 4)
+
+
+class CasadiRk4:
+    """The same method on the equations of a `Workload`. An ensemble has a thread for each core."""
+
+    def __init__(self, work: Workload, steps: int) -> None:
+        """`steps` are those between two outputs."""
+        self.work, self.theta = work, ca.MX.sym("theta", len(work.theta))
+        coefficients = work.coefficients(self.theta, ca)
+        unknowns, groups = work.initial.shape
+        sizes = {"time": 1, "state": work.initial.size, "given": coefficients.numel()}
+        time, state, given = (ca.SX.sym(*each) for each in sizes.items())
+        change = work.slope(time, state.reshape((groups, unknowns)).T, given, ca)
+        slope = ca.Function("slope", [time, state, given], [ca.vec(change.T)])
+
+        time, state, given = (ca.MX.sym(*each) for each in sizes.items())
+        length, count = work.times[1] / steps, steps * (len(work.times) - 1)
+        after = runge_kutta(lambda *at: slope(*at, given), time, state, length)
+        every = ca.Function("step", [state, time, given], [after]).mapaccum("every", count, {"base": -1})
+        states = every(work.initial.ravel(), length * np.arange(count)[None], coefficients)
+        counters = states[-2 * groups :, steps - 1 :: steps]
+        self.events = ca.horzcat(counters[:, 0], counters[:, 1:] - counters[:, :-1])
+        self._shape = len(work.times) - 1, 2, groups
+        self._ensembles: dict[int, _Call] = {}
+
+    @functools.cached_property
+    def _call(self) -> _Call:
+        return _Call(_compiled(ca.Function("solve", [self.theta], [self.events])))
+
+    @functools.cached_property
+    def gradient(self) -> _Call:
+        loss = ca.sum1(ca.sum2(self.work.loss(*ca.vertsplit(self.events, self._shape[-1]))))
+        return _Call(_compiled(ca.Function("gradient", [self.theta], [ca.gradient(loss, self.theta)])))
+
+    def solve(self, theta: np.ndarray) -> np.ndarray:
+        return self._call(theta).reshape(self._shape)
+
+    def ensemble(self, thetas: np.ndarray) -> np.ndarray:
+        if len(thetas) not in self._ensembles:
+            self._ensembles[len(thetas)] = _Call(
+                self._call.function.map(len(thetas), "thread", os.cpu_count())
+            )
+        return self._ensembles[len(thetas)](thetas).reshape(len(thetas), *self._shape)

@@ -11,10 +11,15 @@ import jaxepi as je
 _NAMES = [f"theta{index}" for index in range(20)]
 
 
+def chosen(tolerance: float) -> je.Resolution:
+    """The resolution that jaxepi chooses by itself."""
+    model = outbreak.model(outbreak.THETA)
+    return je.simulate(model, outbreak.start(), outbreak.TIMES, tolerance=tolerance).resolution
+
+
 class Jaxepi:
-    def __init__(self, degree: int, cells: tuple[int, int], effort: int) -> None:
-        """`effort` is the steps in a week."""
-        self.resolution = je.Resolution(degree, dict(zip("ER", cells, strict=True)), effort)
+    def __init__(self, resolution: je.Resolution) -> None:
+        self.resolution = resolution
         self._free = outbreak.model(
             [je.Free(value, name=name) for value, name in zip(outbreak.THETA, _NAMES, strict=True)]
         )
