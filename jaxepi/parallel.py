@@ -13,6 +13,7 @@ import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -39,7 +40,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def accelerators() -> list[jax.Device]:
+def accelerators() -> list[Any]:
     """This process's devices, unless they are CPUs."""
     return [device for device in jax.local_devices() if device.platform != "cpu"]
 
@@ -62,7 +63,7 @@ def largest_batch(fn: Callable[..., PyTree], rows: PyTree, *shared: PyTree) -> i
     return 2 ** int(_everywhere(np.array(power)).min())
 
 
-def _free_bytes(device: jax.Device) -> int:
+def _free_bytes(device: Any) -> int:
     stats = device.memory_stats() or {}
     return (stats.get("bytes_limit") or _ASSUMED_BYTES) - stats.get("bytes_in_use", 0)
 
@@ -178,7 +179,7 @@ def _caller(
     return call
 
 
-def _mesh(devices: Sequence[jax.Device]) -> Mesh:
+def _mesh(devices: Sequence[Any]) -> Mesh:
     return Mesh(np.array(devices), ("rows",))
 
 

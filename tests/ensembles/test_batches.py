@@ -53,8 +53,9 @@ OUTBREAK = {"draws": 100_000, "keep": "onset", "resolution": je.Resolution(3, {"
 
 def test_an_ensemble_lowers_for_cuda_with_over_a_thousand_members_in_a_batch(monkeypatch):
     pretend_gpu(monkeypatch, bytes_limit=12 * GIB, bytes_in_use=GIB)  # JAX takes 3/4 of a card of 16 GiB
-    text = traced_ensemble(monkeypatch, *outbreak(), **OUTBREAK).lower(lowering_platforms=("cuda",)).as_text()
-    batches, members = map(int, re.search(r"@main\(%arg0: tensor<(\d+)x(\d+)x17xf64>", text).groups())
+    traced = traced_ensemble(monkeypatch, *outbreak(), **OUTBREAK)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    batches, members, _ = traced.jaxpr.in_avals[0].shape
     assert batches == 1 and members >= 1024
     assert re.search(rf"stablehlo\.while.*tensor<{members}x", text)  # they take each step together
     assert not re.findall(r"custom_call @[\w.]+|stablehlo\.(?:send|recv|infeed|outfeed)", text)

@@ -1,25 +1,40 @@
 """A Gamma wait is a chain of stages in an ensemble, unless its shape differs between members."""
 
+from typing import Any
+
 import numpy as np
 import pytest
-from scipy import stats
-from small_models import Leaving
+from scipy import integrate, stats
 
 import jaxepi as je
 from jaxepi import checkpoint
 from jaxepi.ensembles import runner
 
-START, TIMES = je.Initial(A=1.0), np.arange(9.0)
-FREE_MEAN, FREE_SHAPE = Leaving(je.Gamma(je.Free(4.0), 3)), Leaving(je.Gamma(4.0, je.Free(3.0)))
+
+class Passing(je.AbstractModel):
+    """People arrive in A over time, since those of one age would need no grid."""
+
+    rate: Any
+
+    def flows(self):
+        return {"arrival": je.Transition("X", "A", 1.0), "leaving": je.Transition("A", "B", self.rate)}
+
+
+START, TIMES = je.Initial(X=1.0), np.arange(9.0)
+FREE_MEAN, FREE_SHAPE = Passing(je.Gamma(je.Free(4.0), 3)), Passing(je.Gamma(4.0, je.Free(3.0)))
 MEANS, SHAPES = np.array([3.0, 4.0, 5.5]), np.array([2.0, 3.0, 3.5, 4.0])
 
 
 def waiting(model, source, **settings):
-    return je.ensemble(model, START, TIMES, source=source, keep="A", members=True, **settings)
+    return je.ensemble(model, START, TIMES, source=source, keep=["A", "B"], members=True, **settings)
 
 
 def error(result, mean, shape):
-    exact = stats.gamma.sf(TIMES[:, None], shape, scale=mean / shape).T
+    def still_there(share):
+        arrived = share * TIMES[:, None]
+        return TIMES * np.exp(-arrived.T) * stats.gamma.sf(TIMES[:, None] - arrived, shape, 0, mean / shape).T
+
+    exact, _ = integrate.quad_vec(still_there, 0, 1, epsabs=1e-11)
     return np.abs(result.members["A"].values[..., 0] - exact).max()
 
 
@@ -61,11 +76,13 @@ def test_members_that_a_release_solved_on_a_grid_are_kept(tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
-def test_members_on_a_grid_are_solved_again_as_chains_though_their_tails_differ(tmp_path, monkeypatch):
-    means, grid, chain = MEANS / 3, je.Resolution(3, 4, 8), je.Resolution(3, 4, 8, chains=["A"])
+def test_members_on_a_grid_are_solved_again_as_chains_though_their_small_outputs_differ(
+    tmp_path, monkeypatch
+):
+    grid, chain = je.Resolution(1, 5, 32), je.Resolution(1, 5, 32, chains=["A"])
     with monkeypatch.context() as release:
         release.setattr(checkpoint, "_writer", lambda: "an earlier release")
-        first = waiting(FREE_MEAN, {"rate.mean": means}, resolution=grid, checkpoint=tmp_path)
-    again = waiting(FREE_MEAN, {"rate.mean": means}, resolution=chain, checkpoint=tmp_path)
-    assert abs(first.mean["A"][-1, 0] / again.mean["A"][-1, 0] - 1) > 0.02
-    assert error(again, means, 3) < 1e-8
+        first = waiting(FREE_MEAN, {"rate.mean": MEANS}, resolution=grid, checkpoint=tmp_path)
+    again = waiting(FREE_MEAN, {"rate.mean": MEANS}, resolution=chain, checkpoint=tmp_path)
+    assert np.max(np.abs(first.members["B"] / again.members["B"] - 1)) > 0.02
+    assert error(again, MEANS, 3) < 1e-7

@@ -120,7 +120,7 @@ def test_chains_are_batched_on_a_gpu_and_give_the_same_draws(conjugate, monkeypa
         return advance(*arguments, batch=batch, chunk=chunk)
 
     def drawn(**settings):
-        return conjugate.sample(25, warmup=0, chains=3, **settings).posterior.to_array().values
+        return conjugate.sample(25, warmup=0, chains=3, **settings).posterior.to_dataarray().values
 
     monkeypatch.setattr(nuts, "map_rows", noted)
     alone, together = drawn(), drawn(batch=3)
