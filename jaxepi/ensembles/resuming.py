@@ -25,6 +25,18 @@ _EVEN_CHECKS = 8
 _EXTREME_CHECKS = 56
 _LEAST_SIZE = 1e-6  # of the largest output; differences in smaller outputs are measured against this
 _OTHER_RESOLUTION = 0.01  # of an output's size; members that differ by more are of another problem
+_LEAST_RESOLVED = 0.1  # as `_LEAST_SIZE`, for that verdict: a solver's error is a share of the peak
+
+
+def begun_without_chains(store: Checkpoint) -> bool:
+    """Whether it holds members from a release that solved every wait on a grid, as the rest must then be."""
+    parts = (store.load(name)[0] for name in _foreign_firsts(store))
+    return bool(from_first(np.array(any(part is not None and "knows_chains" not in part for part in parts))))
+
+
+def _foreign_firsts(store: Checkpoint) -> list[str]:
+    """The first part of each pass that another writer began."""
+    return [name for name in store.names() if name.endswith("-0") and store.by_another_writer(name)]
 
 
 class StoredMembers:
@@ -57,7 +69,7 @@ class StoredMembers:
         """The stretches from the first member on that need not be solved."""
         self._prefix = self._stored_prefix(widths)
         while (part := self._load(self._prefix, widths)) is not None:
-            stretch, gap = part
+            stretch, gap, _ = part
             if gap > rounding_floor() ** 0.5:
                 raise self._store.refusal()
             self.done += len(stretch[0])
@@ -76,7 +88,7 @@ class StoredMembers:
         if not self._pending:
             return
         outputs, notes = map(np.concatenate, zip(*self._pending, strict=True))
-        part = {"outputs": outputs, "notes": notes, "values": self._digest(len(notes))}
+        part = {"outputs": outputs, "notes": notes, "values": self._digest(len(notes)), "knows_chains": True}
         self._store.save(f"{self._prefix}-{self.done}", part)
         self.done += len(notes)
         self._saved_at = time.monotonic()
@@ -88,22 +100,21 @@ class StoredMembers:
 
     def _stored_prefix(self, widths: tuple[int, int]) -> str:
         """Under which this pass is stored. Another writer may have named its resolution otherwise."""
-        firsts = [name for name in self._store.names() if name.endswith("-0")]
-        foreign = [name.removesuffix("-0") for name in firsts if self._store.by_another_writer(name)]
+        foreign = [name.removesuffix("-0") for name in _foreign_firsts(self._store)]
         gaps = {}
         for index in range(int(from_first(np.array(len(foreign))))):
             prefix = foreign[index] if foreign else ""
             part = self._load(prefix, widths)
-            gaps[prefix] = math.inf if part is None else part[1]
-            if gaps[prefix] <= rounding_floor() ** 0.5:
+            _, gap, gaps[prefix] = part or (None, math.inf, math.inf)
+            if gap <= rounding_floor() ** 0.5:
                 return prefix
         if min(gaps.values(), default=0) > _OTHER_RESOLUTION:
             raise self._store.refusal()
         # What was solved otherwise stays as it is, and these members are solved again beside it.
         return self._prefix
 
-    def _load(self, prefix: str, widths: tuple[int, int]) -> tuple[Stretch, float] | None:
-        """The next part, and how far its members are from those of this problem."""
+    def _load(self, prefix: str, widths: tuple[int, int]) -> tuple[Stretch, float, float] | None:
+        """The next part, and how far it is from this problem: in any output, and in the large ones."""
         part, checked = self._store.load(f"{prefix}-{self.done}")
         count = 0
         fits = True
@@ -123,10 +134,11 @@ class StoredMembers:
             for name, width in zip(("outputs", "notes"), widths, strict=True)
         )
         if checked:
-            return (outputs, notes), 0.0
+            return (outputs, notes), 0.0, 0.0
         rows = np.arange(count) if every else _spot_checks(outputs)
         solved_again, _ = self._solve(self._values[self.done + rows])
-        return (outputs, notes), _gap(solved_again, outputs[rows])
+        gap, in_large = (_gap(solved_again, outputs[rows], least) for least in (_LEAST_SIZE, _LEAST_RESOLVED))
+        return (outputs, notes), gap, in_large
 
 
 def _spot_checks(outputs: np.ndarray) -> np.ndarray:
@@ -139,10 +151,10 @@ def _spot_checks(outputs: np.ndarray) -> np.ndarray:
     return np.union1d(even, extreme[np.argsort(-how_often, kind="stable")[:_EXTREME_CHECKS]])
 
 
-def _gap(now: np.ndarray, stored: np.ndarray) -> float:
-    """The largest difference over the size of its output."""
+def _gap(now: np.ndarray, stored: np.ndarray, least: float) -> float:
+    """The largest difference over the size of its output, or over the share `least` of the largest."""
     same = (now == stored) | (np.isnan(now) & np.isnan(stored))
     sizes = np.max(np.abs(now), 0, where=np.isfinite(now), initial=0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        gaps = np.abs(now - stored) / np.maximum(sizes, _LEAST_SIZE * sizes.max())
+        gaps = np.abs(now - stored) / np.maximum(sizes, least * sizes.max())
     return float(np.max(np.where(same, 0, np.nan_to_num(gaps, nan=np.inf))))
