@@ -28,6 +28,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
     "jit": "jaxpr",
+    "kept_whole": "jaxpr",
     "linear_map": "jaxpr",
     "one_kernel": "jaxpr",
     "remat2": "jaxpr",

@@ -176,7 +176,7 @@ class System:
         key = (compartment, id(profile))
         if key not in self._projections:
             self._projections[key], least = self.grids[compartment].project(profile)
-            self.valid = self.valid & ~(least < -_NEGATIVE_SLACK)
+            self.valid = self.valid & jnp.logical_not(least < -_NEGATIVE_SLACK)
         return self._projections[key]
 
     def _arrive(self, blocks: Blocks, name: str, column: Key, flux: Numbers, *, enter: bool = True) -> None:

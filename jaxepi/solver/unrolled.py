@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ..staging.kernel import one_kernel
+from ..staging.region import kept_whole
 from .blocks import Key, from_group_axis
 from .inputs import Table, _Moment
 from .krogstad import Propagator
@@ -125,7 +126,7 @@ def _product_jvp(
     if not isinstance(matrix_dot, SymbolicZero):
         pushes = _apart(jnp.sum(matrix_dot * _apart(jnp.stack(vector)), 1))
         changes = list(map(operator.add, changes, jnp.unstack(pushes)))
-    return _product(pattern, matrix, vector), changes
+    return kept_whole(lambda: _product(pattern, matrix, vector)), changes
 
 
 def _hashable(pattern: np.ndarray) -> Pattern:

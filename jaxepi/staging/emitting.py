@@ -19,7 +19,7 @@ _ALLOWED = frozenset(
     """
     abs add add_any and broadcast_in_dim clamp closed_call concatenate cond convert_element_type copy cos
     custom_jvp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq eval_jaxpr exp expm1 floor
-    ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier
+    ge gt integer_pow iota is_finite jit kept_whole le log log1p logistic lt max min mul ne neg not optimization_barrier
     or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 reshape
     rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose
     unstack unvmap_any while

@@ -17,7 +17,7 @@ from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
 from .emitting import emitted
-from .region import Result, call_as, plain_call, region_primitive, replaced
+from .region import Result, call_as, plain_call, region_primitive, replaced, varied
 
 _kernel = region_primitive("one_kernel")
 
@@ -28,12 +28,7 @@ def one_kernel(fn: Callable[[], Result], *, reversible: bool = True) -> Result:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: core.Jaxpr, reversible: bool) -> tuple:
-    moving = [index for index, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
-    at, along = ([values[index] for index in moving] for values in (primals, tangents))
-
-    def fn(*values: Array) -> list[Array]:
-        return plain_call(*replaced(primals, moving, values), jaxpr=jaxpr)
-
+    fn, at, along = varied(primals, tangents, jaxpr)
     if not reversible:
         return one_kernel(lambda: jax.jvp(fn, at, along), reversible=False)
     results, linear = one_kernel(lambda: jax.linearize(fn, *at))

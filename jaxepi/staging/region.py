@@ -1,12 +1,13 @@
 """A call whose program is a parameter, with the rules that all such calls share."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 from jax.core import eval_jaxpr
 from jax.extend import core
-from jax.interpreters import mlir
+from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
@@ -14,11 +15,13 @@ Result = TypeVar("Result")
 
 
 def region_primitive(name: str) -> core.Primitive:
-    """It is a plain call, and loses what no result needs. It still lacks rules for derivatives and `vmap`."""
+    """It is a plain call that loses what no result needs. Derivatives and `vmap` take it apart."""
     primitive = core.Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(plain_call)
     primitive.def_abstract_eval(lambda *_, jaxpr, **__: [each.aval for each in jaxpr.outvars])
+    ad.primitive_jvps[primitive] = _jvp
+    batching.primitive_batchers[primitive] = _batched
     pe.dce_rules[primitive] = _without_dead_code
     mlir.register_lowering(primitive, mlir.lower_fun(plain_call, multiple_results=True))
     return primitive
@@ -56,6 +59,27 @@ def replaced(values: Sequence[Any], where: Sequence[int], by: Sequence[Any]) -> 
     return [new.get(index, each) for index, each in enumerate(values)]
 
 
+def varied(
+    primals: Sequence[Array], tangents: Sequence[object], jaxpr: core.Jaxpr
+) -> tuple[Callable[..., list[Array]], list[Any], list[Any]]:
+    """The program as a function of those arguments that have a tangent; their values; and their tangents."""
+    moving = [index for index, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
+
+    def fn(*values: Array) -> list[Array]:
+        return plain_call(*replaced(primals, moving, values), jaxpr=jaxpr)
+
+    return fn, [primals[index] for index in moving], [tangents[index] for index in moving]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[object], *, jaxpr: core.Jaxpr, **_: object) -> tuple:
+    return jax.jvp(*varied(primals, tangents, jaxpr))
+
+
+def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, **_: object) -> tuple:
+    results = jax.vmap(functools.partial(plain_call, jaxpr=jaxpr), tuple(axes))(*args)
+    return results, [0] * len(results)
+
+
 def _without_dead_code(used: list[bool], *rest: object) -> tuple[list[bool], core.JaxprEqn | None]:
     eqn = next(each for each in rest if isinstance(each, core.JaxprEqn))  # its place depends on the version
     jaxpr, needed = pe.dce_jaxpr(eqn.params["jaxpr"], used)
@@ -64,3 +88,11 @@ def _without_dead_code(used: list[bool], *rest: object) -> tuple[list[bool], cor
     invars = [each for each, keep in zip(eqn.invars, needed, strict=True) if keep]
     outvars = [each for each, keep in zip(eqn.outvars, used, strict=True) if keep]
     return needed, eqn.replace(invars=invars, outvars=outvars, params=eqn.params | {"jaxpr": jaxpr})
+
+
+_whole = region_primitive("kept_whole")
+
+
+def kept_whole(fn: Callable[[], Result]) -> Result:
+    """`fn()`, of which JAX moves no part out of a loop. Each part would be a kernel to compile."""
+    return call_as(_whole, fn)

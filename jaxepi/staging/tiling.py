@@ -1,12 +1,11 @@
 """Taking the members of a `jax.vmap` a few at a time on a CPU, so that their arrays stay in its cache."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching
+from jax.interpreters import batching
 from jaxtyping import Array
 
 from .region import Result, call_as, plain_call, region_primitive, replaced
@@ -17,12 +16,6 @@ _tiled = region_primitive("tiled")
 def tiled(fn: Callable[[], Result], members: int) -> Result:
     """`fn()`, of which a `jax.vmap` takes so many `members` at a time. Its derivatives are not tiled."""
     return call_as(_tiled, fn, members=members)
-
-
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: core.Jaxpr, members: int) -> tuple:
-    moving = [index for index, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
-    at, along = ([values[index] for index in moving] for values in (primals, tangents))
-    return jax.jvp(lambda *values: plain_call(*replaced(primals, moving, values), jaxpr=jaxpr), at, along)
 
 
 def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, members: int) -> tuple:
@@ -51,5 +44,4 @@ def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.J
     return results, [0] * len(results)
 
 
-ad.primitive_jvps[_tiled] = _jvp
 batching.primitive_batchers[_tiled] = _batched

@@ -7,6 +7,7 @@ import pytest
 
 from jaxepi.staging.folding import folded
 from jaxepi.staging.kernel import one_kernel
+from jaxepi.staging.peeling import peeled
 from jaxepi.staging.tiling import tiled
 
 MIXING = np.random.default_rng(0).uniform(0, 0.1, (12, 12))
@@ -92,3 +93,17 @@ def test_only_a_cpu_takes_members_in_tiles():
     members = jax.jit(jax.vmap(lambda rates: tiled(lambda: jnp.sin(rates), 2)))
     assert "while" in members.lower(MEMBERS).as_text()
     assert "while" not in jax.export.export(members, platforms=["cuda"])(MEMBERS).mlir_module()
+
+
+def test_peeling_leaves_a_table_that_no_parameter_changes():
+    times = np.linspace(0, 5, 6).reshape(2, 3)
+
+    def both(rates):
+        table, finish = peeled(lambda time: rates[0] * (1 + rates * jnp.cos(time)), jnp.asarray(times))
+        return table, finish(table[1, 2])
+
+    table, last = jax.jit(both)(RATES)
+    np.testing.assert_allclose(table, np.cos(times))
+    np.testing.assert_allclose(last, 0.5 * (1 + RATES * np.cos(5)))
+    assert peeled(lambda time: jnp.sin(time) * time, jnp.asarray(times)) is None
+    assert peeled(lambda time: 2 * jnp.asarray(RATES), jnp.asarray(times)) is None
