@@ -15,7 +15,7 @@ from jaxepi.interpreting.program import Program
 
 AWKWARD = [np.nan, -np.inf, -1e30, -100.5, -3, -2.5, -1, -0.5, -1e-9, -0.0, 0, 1e-20, 0.3, 0.5, 1, 1.5, 2]
 AWKWARD += [0.49999997, 7.25, 80, 3e9, 1e30, np.inf]
-UNARY = """abs acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 expm1
+UNARY = """abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erf_inv erfc exp exp2 expm1
     floor is_finite lgamma log log1p log2 logistic neg rsqrt sign sin sinh sqrt square tan tanh"""
 BINARY = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
 
@@ -37,6 +37,7 @@ def functions_of_one(dtype):
         whole = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
         return (
             [function(x) for function in named(UNARY)],
+            lax.digamma(jnp.where(x == 0, 1, x)),  # versions of JAX differ at 0
             [lax.round(x, method) for method in lax.RoundingMethod],
             [lax.integer_pow(x, n) for n in (-3, -1, 0, 1, 2, 5)],
             [x.astype(to) for to in (bool, "i1", "u1", "i4", "u4", "i8", "f4", "f8")],
