@@ -23,6 +23,7 @@ Fn = TypeVar("Fn", bound=Callable[..., Any])
 # A solve is hundreds of tiny kernels. On a CPU these settings compile it about three times as fast,
 # and it runs almost as fast. Later versions of XLA lack the second, and have nothing in its place.
 _CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")  # which only JAX itself heeds
 
 _newly_traced: set[Callable] = set()
 
@@ -101,7 +102,7 @@ def lazy_jit(fn: Fn, *, patient: bool = False, numpy: bool = False) -> Fn:
     programs: weakref.WeakKeyDictionary[object, Program] = weakref.WeakKeyDictionary()
 
     def run(*arguments: Any) -> tuple[_Rest, list]:
-        if not (jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs):
+        if not any(getattr(jax.config, name) for name in _DEBUGGING):
             traced = nested.trace(*arguments)
             if traced.jaxpr not in programs:
                 with without_collection():

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Callable
 
 import numpy as np
 from jax.extend.core import JaxprEqn
@@ -65,14 +64,19 @@ def _alike(operation: Operation) -> Rule:
     return lambda eqn: operation
 
 
-def _special(name: str, mend: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None) -> Rule:
+def _special(name: str) -> Rule:
     def rule(eqn: JaxprEqn) -> Operation:
         import scipy.special
 
-        function = getattr(scipy.special, name)
-        return function if mend is None else lambda x: mend(x, function(x))
+        return getattr(scipy.special, name)
 
     return rule
+
+
+def _log_gamma(eqn: JaxprEqn) -> Operation:
+    from scipy.special import gammaln
+
+    return lambda x: np.where(x == -np.inf, np.inf, gammaln(x))
 
 
 def _exp(eqn: JaxprEqn) -> Operation:
@@ -199,7 +203,7 @@ RULES: dict[str, Rule] = {
     "exp": _exp,
     "integer_pow": _integer_power,
     "le_to": _in_total_order(operator.le),
-    "lgamma": _special("gammaln", lambda x, value: np.where(x == -np.inf, np.inf, value)),
+    "lgamma": _log_gamma,
     "lt_to": _in_total_order(operator.lt),
     "mul": _multiply,
     "polynomial": _polynomial,

@@ -94,7 +94,7 @@ def _scatter(combine: np.ufunc | None) -> Rule:
     ) -> Operation:
         require(mode in _MODES and (combine is not None or update_jaxpr is None))
         require(combine is not np.subtract or wanted(eqn).dtype != bool)
-        numbers, shape = GatherDimensionNumbers(*dimension_numbers), given(eqn, 2).shape
+        numbers, shape = GatherDimensionNumbers(*map(tuple, dimension_numbers)), given(eqn, 2).shape
         dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
         widths = (shape[axis] for axis in numbers.offset_dims)
         sizes = tuple(1 if axis in dropped else next(widths) for axis in range(len(given(eqn).shape)))

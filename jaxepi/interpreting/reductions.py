@@ -19,7 +19,7 @@ def _highest(dtype: np.dtype) -> float:
 def _reduce(combine: np.ufunc, neutral: Callable[[np.dtype], object] | None = None) -> Rule:
     def rule(eqn: JaxprEqn, axes: Shape) -> Operation:
         dtype, axes = wanted(eqn).dtype, tuple(axes)
-        start = {} if neutral is None else {"initial": neutral(dtype)}
+        start: dict = {} if neutral is None else {"initial": neutral(dtype)}
         return lambda x: combine.reduce(x, axes, dtype, **start)
 
     return rule
