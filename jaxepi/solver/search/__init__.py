@@ -1,7 +1,7 @@
 """Finding the cheapest resolution that meets a tolerance.
 
-`searcher.py` chooses the sizes to try. `trials.py` solves at them, from three parts of which none is traced or
-compiled again for other values, times or numbers of steps: `assembly.py`, `exponentials.py` and `loops.py`.
+`searcher.py` chooses the sizes to try. `trials.py` solves at them, from three parts of which none is traced
+or compiled again for other values, times or numbers of steps: `assembly.py`, `exponentials.py`, `loops.py`.
 """
 
 from .searcher import Found, error_of, refine, search, searched_grids

@@ -1,4 +1,4 @@
-"""The system of a trial. It is traced once, with spare cells, stages and modes, and then cut down in NumPy."""
+"""The system of a trial: traced once with spare cells, stages and modes, and then cut down in NumPy."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -33,7 +33,6 @@ class Closure:
         closed, self.result = jax.make_jaxpr(fn, return_shape=True)(*examples)
         self._jaxpr = closed.jaxpr
         self._read = closed.consts
-        self.size = len(closed.jaxpr.eqns)
 
     def take_values(self) -> list[Array]:
         """What it read. It keeps none of that, since those values die with the trace around it."""
@@ -60,8 +59,12 @@ class Form:
 
     Attributes:
         sizes: the unknowns of each grid and chain, with the spare ones.
+        widths: the numbers of unknowns, inputs and read-outs, likewise.
         chunk: the steps that are tabulated, and taken, at once.
+        tabulate: `Inputs.over_steps` for a chunk and one step more, and whether the table is admissible.
         inputs: `u` at one point, from a row of the table and the read-outs.
+        jump: the state after the pulses that are due, and their counts.
+        programs: those of `loops.py`.
     """
 
     def __init__(self, problem: Assembled) -> None:
@@ -123,7 +126,9 @@ class Form:
             every = np.arange(span.start, span.stop)
             if name not in self.sizes:
                 return every
-            return every[: used[name]] if name in self.chains else np.append(every[: used[name] - 1], every[-1])
+            return (
+                every[: used[name]] if name in self.chains else np.append(every[: used[name] - 1], every[-1])
+            )
 
         return Kept(
             *(np.concatenate([np.zeros(0, int), *(own(*each) for each in part)]) for part in self._blocks)

@@ -1,7 +1,7 @@
 """The matrices of Krogstad's step for many lengths at once, in NumPy.
 
-They are those of `krogstad.exponentiate`. Here sizes and norms are known, so all lengths share the powers of `A`,
-and each is squared only as often as it must be.
+They are those of `krogstad.exponentiate`. Here sizes and norms are known, so all lengths share the powers
+of `A`, and each is squared only as often as it must be.
 """
 
 import math
@@ -32,7 +32,7 @@ class StepMatrices(NamedTuple):
 
 
 class Memory:
-    """Arrays that last until the next trial asks for its own. Fresh pages would cost as much as the products."""
+    """Arrays that last until the next trial asks for its own. Fresh pages would cost as much as products."""
 
     def __init__(self) -> None:
         self._numbers = np.empty(0)
@@ -41,7 +41,9 @@ class Memory:
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         if ends[-1] > len(self._numbers):
             self._numbers = np.empty(max(ends[-1], min(4 * ends[-1], _MOST_SPARE)))
-        return [each.reshape(shape) for each, shape in zip(np.split(self._numbers, ends), shapes, strict=False)]
+        return [
+            each.reshape(shape) for each, shape in zip(np.split(self._numbers, ends), shapes, strict=False)
+        ]
 
 
 class _Series:
@@ -127,13 +129,17 @@ def step_matrices(
         for count in np.unique(squarings):
             alike = np.flatnonzero(squarings == count)
             for kinds in np.array_split(alike, math.ceil(len(alike) / (at_once // len(index[0])))):
-                own = _from_functions(*series.half_and_full(lengths[kinds], int(count)), c[index][:, None], held)
+                own = _from_functions(
+                    *series.half_and_full(lengths[kinds], int(count)), c[index][:, None], held
+                )
                 for whole, part in zip(found, own, strict=True):
                     whole[batch, kinds] = part
     return StepMatrices(*(np.moveaxis(each.reshape(*front, *each.shape[1:]), -3, 0) for each in found))
 
 
-def _from_functions(half: np.ndarray, full: np.ndarray, c: np.ndarray, held: np.ndarray | None) -> StepMatrices:
+def _from_functions(
+    half: np.ndarray, full: np.ndarray, c: np.ndarray, held: np.ndarray | None
+) -> StepMatrices:
     n = c.shape[-2]
     k = (full.shape[-2] - n) // 3
     following = c if held is None else c * ~held

@@ -1,7 +1,7 @@
 """Two ways to take the steps of a chunk, whose programs serve any times and any number of steps.
 
-A small system is padded to the shape of a compiled loop. For a large one the products outweigh Python, so they
-are left to NumPy, at their own size, and only the inputs are compiled.
+A small system is padded to the shape of a compiled loop. For a large one the products outweigh Python, so
+they are left to NumPy, at their own size, and only the inputs are compiled.
 """
 
 import functools
@@ -25,6 +25,14 @@ from .exponentials import StepMatrices
 _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 _LEAST_POINTS = 64  # for which the inputs are compiled; more go by powers of 4
 
+# The loop that is compiled at once is as large as is still quick, if that holds a useful number of unknowns.
+_QUICK_STEP = 2**16  # entries of its matrices
+_USEFUL = 33  # of each grid
+# For any other, in the time that a product takes for one entry.
+_HOST_STEP = 5e5  # beside its products
+_COMPILING = 2e9
+_HEADROOM = 1.25
+
 
 class Shape(NamedTuple):
     """Of a compiled loop."""
@@ -39,8 +47,64 @@ class Loop(Protocol):
     def __call__(
         self, kind: int, state: np.ndarray, table: Table, first: int, stop: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The state after the steps `first:stop` of a chunk; and after each, the compartments and the counts."""
+        """The state after the steps `first:stop` of a chunk, and each one's compartments and counts."""
         ...
+
+
+class Loops:
+    """Picks the loop for each trial of a search."""
+
+    def __init__(self) -> None:
+        self._wasted = 0.0  # by Python, in steps that a compiled loop could have taken
+
+    def best(self, system: Assembly, kept: Kept, matrices: StepMatrices, space: Space, steps: int) -> Loop:
+        """For so many steps in all."""
+        shape = self._shape(system, Shape(len(kept.states), len(kept.inputs), len(kept.reads), space), steps)
+        if shape is None:
+            return HostLoop(system, kept, matrices, space)
+        return CompiledLoop(system, kept, matrices, shape)
+
+    def _shape(self, system: Assembly, own: Shape, steps: int) -> Shape | None:
+        form = system.form
+        # Matrices that many groups share are read once, so each adds less.
+        copies = math.prod(own.space.shape) * max(len(system.a), form.groups / 4)
+
+        def holds(shape: Shape) -> bool:
+            return shape.space == own.space and all(np.greater_equal(shape[:3], own[:3]))
+
+        if not own.space.shape and (usual := _usual_shape(form, copies)) and holds(usual):
+            return usual
+        n, k, r, _ = own
+        on_host = _HOST_STEP + copies * (n * (n + 3 * r + 3 * k) + 4 * k * r)
+        compiled = [each for each in form.programs if isinstance(each, Shape) and holds(each)]
+        if compiled and copies * _entries(best := min(compiled, key=_entries)) < on_host:
+            return best
+        n, k, r = np.minimum(np.ceil(_HEADROOM * np.array(own[:3])).astype(int), form.widths).tolist()
+        new = Shape(n, k, r, own.space)
+        self._wasted += steps * max(on_host - copies * _entries(new), 0)
+        if self._wasted < _COMPILING:
+            return None
+        self._wasted = 0.0
+        return new
+
+
+def _entries(shape: Shape) -> int:
+    """In the matrices of a compiled step."""
+    n, k, r, _ = shape
+    return n * (n + 4 * r + 4 * k) + 8 * k * r
+
+
+def _usual_shape(form: Form, copies: float) -> Shape | None:
+    """It follows from the structure alone, so that other values and times find it compiled."""
+    most = max(form.sizes.values(), default=0)
+    while True:
+        states, inputs, reads = map(len, form.kept({name: min(n, most) for name, n in form.sizes.items()}))
+        shape = Shape(states, inputs, reads, Space())
+        if copies * _entries(shape) <= _QUICK_STEP:
+            return shape
+        if most <= _USEFUL:
+            return None
+        most = max(int(most / _HEADROOM), _USEFUL)
 
 
 def _program(form: Form, key: object, fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -78,14 +142,20 @@ class CompiledLoop:
         rows = own.on_sums.shape[-1]
 
         def results(matrix: np.ndarray, height: int) -> list[np.ndarray]:
-            return [_padded(matrix[..., :states], height, n), _padded(matrix[..., states:rows], height, rows - states)]
+            return [
+                _padded(matrix[..., :states], height, n),
+                _padded(matrix[..., states:rows], height, rows - states),
+            ]
 
         free = [_padded(own.on_state[..., rows + i * reads :][..., :reads], n, r) for i in _STAGE_TIMES]
         middle, end = (_padded(own.on_first[..., i * reads :][..., :reads], k, r) for i in range(2))
         second, third = _padded(own.on_second, k, r), _padded(own.on_third, k, r)
         none = np.zeros_like(second)
         stages = [(none, none), (middle, none), (middle - second, second), (end - third, third)]
-        sums = [np.concatenate(results(own.on_sums[..., i * inputs :, :][..., :inputs, :], k), -1) for i in _STAGE_TIMES]
+        sums = [
+            np.concatenate(results(own.on_sums[..., i * inputs :, :][..., :inputs, :], k), -1)
+            for i in _STAGE_TIMES
+        ]
         on_state = np.concatenate([*results(own.on_state, n), *free], -1)
         on_stages = np.stack([np.concatenate(each, -2) for each in stages])
         return jax.device_put((on_state, on_stages, np.concatenate(sums, -2)))
@@ -116,11 +186,8 @@ def _chunk(
     part = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def chosen(vector: Array, index: Array) -> Array:
-        if len(index) == vector.shape[-1] == 0:
-            return vector
-        return jax.lax.pad(vector, vector.dtype.type(0), [(0, 0, 0)] * (vector.ndim - 1) + [(0, 1, 0)]).at[
-            ..., index
-        ].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        zero = jnp.zeros((*vector.shape[:-1], 1), vector.dtype)
+        return jnp.concatenate([vector, zero], -1).at[..., index].get(mode="clip")
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, outputs = carry
@@ -129,7 +196,9 @@ def _chunk(
         def stage(number: Array, earlier: Array) -> Array:
             row = jax.tree.map(lambda leaf: part(part(leaf, index), (number + 1) >> 1), table)
             moving = jnp.concatenate([earlier[0], part(earlier, jax.lax.max(number - 1, 0 * number))], -1)
-            z = jax.lax.dynamic_slice_in_dim(free, rows + number * r, r, -1) + times(part(on_stages, number), moving)
+            z = jax.lax.dynamic_slice_in_dim(free, rows + number * r, r, -1) + times(
+                part(on_stages, number), moving
+            )
 
             def local(z: Array) -> Array:
                 return chosen(at_point(values, row, chosen(z, reads)), inputs)
@@ -168,7 +237,7 @@ def _points_for(space: Space) -> int:
     return _LEAST_POINTS * 4 ** max(math.ceil(math.log(math.prod(space.shape) / _LEAST_POINTS, 4)), 0)
 
 
-def host_key(space: Space) -> tuple[int, ...]:
+def _host_key(space: Space) -> tuple[int, ...]:
     """That of the program of a `HostLoop`, among those of its form."""
     return (_points_for(space),) if space.shape else ()
 
@@ -182,14 +251,14 @@ class HostLoop:
         self.to_points = space.cosines()
         self.to_modes = [np.linalg.inv(each) for each in self.to_points]
         self.values = jax.device_put(system.values.inputs)
-        self.reads = np.zeros((*host_key(space), form.groups, form.widths[2]), float_type())
+        self.reads = np.zeros((*_host_key(space), form.groups, form.widths[2]), float_type())
 
         def inputs(values: list[Array], table: Table, index: Array, reads: Array) -> Array:
             row = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[index], table)
             local = functools.partial(form.inputs, values, row)
             return (jax.vmap(local) if reads.ndim > 2 else local)(reads)
 
-        self.program = _program(form, host_key(space), inputs)
+        self.program = _program(form, _host_key(space), inputs)
 
     def _inputs(self, table: Table, step: int, stage: int, z: np.ndarray) -> np.ndarray:
         if not len(self.kept.inputs):

@@ -115,7 +115,9 @@ class _Progress(NamedTuple):
 
 def search(problem: Prepared, tolerance: float, chains: Sequence[str] = ()) -> Found:
     """The result may miss the tolerance, or be a failed solve: its error tells."""
-    return _Search(problem, tolerance, degree_for(tolerance), dict.fromkeys(chains, ample_cells(tolerance))).run()
+    return _Search(
+        problem, tolerance, degree_for(tolerance), dict.fromkeys(chains, ample_cells(tolerance))
+    ).run()
 
 
 def refine(problem: Prepared, tolerance: float, least: Resolution, most: Resolution) -> Found:
@@ -235,7 +237,9 @@ class _Search:
                 if latest.error + sum(unseen.values()) <= self.target:
                     joint = 0.0 if direct else self.joint_error(sizes)
                     if joint <= _BORNE_OUT * latest.error + self.target / _HARMLESS:
-                        return self.trimmed(latest._replace(error=max(latest.error, joint)), sum(unseen.values()))
+                        return self.trimmed(
+                            latest._replace(error=max(latest.error, joint)), sum(unseen.values())
+                        )
                     thrifty, self.background = False, {}
                     continue
                 errors = {axis: errors[axis] + unseen[axis] for axis in sizes}
@@ -396,9 +400,11 @@ class _Search:
     def unseen_in_time(self, sizes: Sizes, finer: int) -> float:
         """What `finer` steps pass over, or get wrong across a jump that no break names.
 
-        There the error is erratic, and two trials may agree by chance. Far shorter steps tell, or else others.
+        There the error is erratic, and two trials may agree by chance. Far shorter steps tell, or others do.
         """
-        if finer < self.probe_steps(self.first) and not self.quick(sizes | {_STEPS: self.probe_steps(self.first)}):
+        if finer < self.probe_steps(self.first) and not self.quick(
+            sizes | {_STEPS: self.probe_steps(self.first)}
+        ):
             sizes = self.first | {_STEPS: sizes[_STEPS]}
         else:
             sizes = sizes | self.background | {_STEPS: sizes[_STEPS]}

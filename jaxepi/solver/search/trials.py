@@ -1,7 +1,7 @@
 """Solving one problem at many resolutions, with what `solve` would give, to rounding."""
 
 import dataclasses
-import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 
@@ -9,21 +9,22 @@ import jax
 import numpy as np
 
 from ...arrays import float_type
+from ...models.network import Network
 from ...models.prepared import Prepared
 from ..chain import chains_in
 from ..grid import Grid
 from ..inputs import Table
 from ..plan import Plan, make_plan
 from ..problem import check_size
-from ..pulses import due
+from ..pulses import Due, due
 from ..resolution import Resolution, grid_names, space_of
 from ..schedule import Schedule, Steps
 from ..solve import Solution
 from ..space import Space
 from ..system import shortfall_key
-from .assembly import Assembly, Form, Kept, assemble, lumped, without_spare
+from .assembly import Assembly, Kept, assemble, lumped, without_spare
 from .exponentials import Memory, step_matrices
-from .loops import CompiledLoop, HostLoop, Loop, Shape, along_sides
+from .loops import Loop, Loops, along_sides
 
 _UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
@@ -32,14 +33,6 @@ _CELLS = (40, 20, 10)
 _STAGES = (20, 8)
 _POINTS = {1: 64, 2: 30}  # along a side, by the number of sides
 _ROOMY = 1e7  # entries of the matrices, up to which their spare part goes unnoticed
-
-# The loop that is compiled at once: as large as is still quick, if that holds a useful number of cells.
-_QUICK_STEP = 2**16  # entries of its matrices
-_USEFUL_CELLS = 8
-# For any other, in the time that a product takes for one entry.
-_HOST_STEP = 5e5  # beside its products
-_COMPILING = 2e9
-_HEADROOM = 1.25
 
 _CACHED = 2**28  # bytes of tables, and of systems
 
@@ -69,7 +62,7 @@ class Trials:
         self.systems: dict[tuple, tuple[Assembly, Kept]] = {}
         self.tables: dict[tuple[int, int, int], tuple[list[Table], bool]] = {}
         self.memory = Memory()
-        self.wasted = 0.0  # by Python, in steps that a compiled loop could have taken
+        self.loops = Loops()
 
     def schedule(self, graded: int) -> Schedule:
         if graded not in self.schedules:
@@ -94,7 +87,9 @@ class Trials:
                 break
         else:
             last = self.capacities[-1]
-            capacity = {name: n * 2 ** max(math.ceil(math.log2(cells[name] / n)), 0) for name, n in last.items()}
+            capacity = {
+                name: n * 2 ** max(math.ceil(math.log2(cells[name] / n)), 0) for name, n in last.items()
+            }
             self.capacities.append(capacity)
         return capacity if self.entries(capacity, self.spare_stages) <= 10 * _ROOMY else cells
 
@@ -154,48 +149,14 @@ class Trials:
                 lower, upper = boundaries[segment, None], boundaries[segment + 1, None]
                 shares = ((within[:, None] + np.arange(2)) / steps).astype(boundaries.dtype)
                 spans = upper - lower
-                chunk = Steps(lower + spans * shares[:, :1], spans * np.diff(shares), lower, upper, boundaries[[0, -1]])
+                chunk = Steps(
+                    lower + spans * shares[:, :1], spans * np.diff(shares), lower, upper, boundaries[[0, -1]]
+                )
                 table, before, admissible = form.tabulate(system.values.tabulate, chunk, before)
                 tables.append(jax.device_put(table))
                 valid = valid and bool(admissible)
             self.tables[key] = tables, valid
         return self.tables[key]
-
-    def _shape(self, system: Assembly, kept: Kept, space: Space, steps: int) -> Shape | None:
-        """The compiled loop that is best for so many steps in all; `None` if NumPy is."""
-        form = system.form
-        own = Shape(len(kept.states), len(kept.inputs), len(kept.reads), space)
-        cost = functools.partial(_entries_of_step, form.groups, len(system.a))
-
-        def holds(shape: Shape) -> bool:
-            return shape.space == space and all(np.greater_equal(shape[:3], own[:3]))
-
-        if not space.shape and (usual := self._usual_shape(form, len(system.a))) and holds(usual):
-            return usual
-        on_host = cost(own, padded=False) + _HOST_STEP
-        compiled = [each for each in form.programs if isinstance(each, Shape) and holds(each)]
-        if compiled and cost(best := min(compiled, key=cost)) < on_host:
-            return best
-        n, k, r = (min(math.ceil(_HEADROOM * size), most) for size, most in zip(own[:3], form.widths, strict=True))
-        new = Shape(n, k, r, space)
-        self.wasted += steps * max(on_host - cost(new), 0)
-        if self.wasted < _COMPILING:
-            return None
-        self.wasted = 0.0
-        return new
-
-    def _usual_shape(self, form: Form, matrices: int) -> Shape | None:
-        """It depends on the structure alone, so that other values and times find it compiled."""
-        if "usual" not in vars(form):
-            form.usual = None
-            for cells in range(_CELLS[0] + 8, _USEFUL_CELLS - 1, -4):
-                most = (self.degree + 1) * cells + 1
-                states, inputs, reads = map(len, form.kept({name: min(n, most) for name, n in form.sizes.items()}))
-                shape = Shape(states, inputs, reads, Space())
-                if _entries_of_step(form.groups, matrices, shape) <= _QUICK_STEP:
-                    form.usual = shape
-                    break
-        return form.usual
 
     def _loop(self, system: Assembly, kept: Kept, space: Space, schedule: Schedule, steps: int) -> Loop:
         a, held = system.a, system.form.held
@@ -203,9 +164,10 @@ class Trials:
             diagonal = np.eye(*a.shape[-2:]) * system.diffusion[:, None, :]
             a = a - space.decay()[:, None, None, None] * diagonal
         lengths = np.asarray(schedule.lengths, float) / steps
-        matrices = step_matrices(a, system.b, system.c, None if held is None else held[kept.reads], lengths, self.memory)
-        shape = self._shape(system, kept, space, schedule.segments * steps)
-        return HostLoop(system, kept, matrices, space) if shape is None else CompiledLoop(system, kept, matrices, shape)
+        matrices = step_matrices(
+            a, system.b, system.c, None if held is None else held[kept.reads], lengths, self.memory
+        )
+        return self.loops.best(system, kept, matrices, space, schedule.segments * steps)
 
     def solve(self, resolution: Resolution) -> Solution:
         """In NumPy arrays."""
@@ -250,7 +212,9 @@ class Trials:
 
         def own(values: np.ndarray, compartment: str) -> np.ndarray:
             groups = network.columns(compartment)
-            return (values.sum(-1, keepdims=True) if groups == 1 else values[..., :groups]).astype(float_type())
+            return (values.sum(-1, keepdims=True) if groups == 1 else values[..., :groups]).astype(
+                float_type()
+            )
 
         people = {name: own(sums[..., index], name) for index, name in enumerate(network.labels)}
         counted = dict(zip(system.form.counters, np.moveaxis(counts, -1, 0), strict=True))
@@ -263,17 +227,10 @@ class Trials:
         return Solution(people, events, np.bool_(valid), np.bool_(valid and sound), system.grids)  # pyright: ignore
 
 
-def stepped_out_of(network, name: str) -> int:
-    """How many times the unknowns of a grid are inputs: once for each stepped flow out of it, and for movement."""
+def stepped_out_of(network: Network, name: str) -> int:
+    """How often the unknowns of a grid are inputs: for each stepped flow out of it, and for movement."""
     flows = sum(name in flow.sources for flow in network.flows.values()) - len(network.exits(name))
     return flows + bool(network.movements(name))
-
-
-def _entries_of_step(groups: int, matrices: int, shape: Shape, *, padded: bool = True) -> float:
-    """In its matrices. One that many groups share is read once, so they add less."""
-    n, k, r, space = shape
-    entries = n * (n + 4 * r + 4 * k) + 8 * k * r if padded else n * (n + 3 * r + 3 * k) + 4 * k * r
-    return entries * math.prod(space.shape) * max(matrices, groups / 4)
 
 
 def _make_room(cache: dict) -> None:
@@ -287,7 +244,7 @@ def _stretches(schedule: Schedule, pulsed: np.ndarray, steps: int, chunk: int) -
     total = schedule.segments * steps
     changes = np.flatnonzero((np.diff(schedule.kinds, prepend=-1) != 0) | pulsed)
     ends = np.union1d(changes * steps, np.append(np.arange(0, total, chunk), total)).tolist()
-    return zip(ends, ends[1:], strict=False)
+    return itertools.pairwise(ends)
 
 
 def _resized(coefficients: np.ndarray, old: Space, new: Space) -> np.ndarray:
@@ -296,7 +253,7 @@ def _resized(coefficients: np.ndarray, old: Space, new: Space) -> np.ndarray:
 
 
 def _jumped(
-    system: Assembly, kept: Kept, space: Space, now: dict, state: np.ndarray
+    system: Assembly, kept: Kept, space: Space, now: Due, state: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state after the pulses that are due, and their counts."""
     form = system.form
