@@ -141,7 +141,7 @@ def error_of(problem: Prepared, resolution: Resolution, solution: Solution, tole
     sizes = _sizes(resolution)
     ratios = dict.fromkeys(sizes, _CHECK_RATIO) | {_POINTS: _POINT_GROWTH}
     finer = {axis: math.ceil(size * ratios[axis]) for axis, size in sizes.items()}
-    finer[_STEPS] = max(state.finer(sizes, _STEPS), state.probe_steps(sizes) if state.timed else 0)
+    finer[_STEPS] = max(state.finer(sizes, _STEPS), state.probe_steps(sizes))
     reference = state.trial(finer).series
     error = distance(series_of(solution, network, space_of(resolution, network)), reference)
     unseen = _LEAST_UNSEEN * error
@@ -336,13 +336,13 @@ class _Search:
         return 2 * size + (axis == _STEPS and self.timed)
 
     def probe_steps(self, sizes: Sizes) -> int:
-        """`_PROBE_STEPS` for one segment, or 0 if so many would not be cheap."""
+        """`_PROBE_STEPS` for one segment, or 1 if the model reads no time or so many would not be cheap."""
         groups = self.network.most_groups
         work_of_step = self.modes(sizes) * groups * (self.matrix(sizes)[0] ** 2 + groups)
-        if _PROBE_STEPS * work_of_step > _PROBE_WORK:
-            return 0
+        if not self.timed or _PROBE_STEPS * work_of_step > _PROBE_WORK:
+            return 1
         probe = _PROBE_STEPS // self.schedule.segments
-        return probe - (probe % sizes[_STEPS] == 0)
+        return max(probe - (probe % sizes[_STEPS] == 0), 1)
 
     def baseline(self, sizes: Sizes, axis: Axis) -> Sizes:
         """The sizes at which an axis is varied.
@@ -351,8 +351,8 @@ class _Search:
         """
         baseline = sizes | self.background
         if axis in self.network.delays():
-            probing = sizes | {_STEPS: self.probe_steps(sizes) if self.timed else 0}
-            probe = probing[_STEPS] if self.quick(probing) else 0
+            probe = self.probe_steps(sizes)
+            probe = probe if self.quick(sizes | {_STEPS: probe}) else 1
             baseline[_STEPS] = max(self.finer(baseline, _STEPS), sizes[_STEPS], probe)
         return baseline
 
@@ -402,12 +402,9 @@ class _Search:
 
         There the error is erratic, and two trials may agree by chance. Far shorter steps tell, or others do.
         """
-        if finer < self.probe_steps(self.first) and not self.quick(
-            sizes | {_STEPS: self.probe_steps(self.first)}
-        ):
-            sizes = self.first | {_STEPS: sizes[_STEPS]}
-        else:
-            sizes = sizes | self.background | {_STEPS: sizes[_STEPS]}
+        probe = self.probe_steps(self.first)
+        coarse = finer < probe and not self.quick(sizes | {_STEPS: probe})
+        sizes = (self.first if coarse else sizes | self.background) | {_STEPS: sizes[_STEPS]}
         probe = self.probe_steps(sizes)
         others = [math.ceil(share * finer) for share in _ERRATIC_SHARES]
         if probe > finer:
