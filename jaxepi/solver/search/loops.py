@@ -26,11 +26,11 @@ _STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 _LEAST_POINTS = 64  # for which the inputs are compiled; more go by powers of 4
 
 # The loop that is compiled at once is as large as is still quick, if that holds a useful number of unknowns.
-_QUICK_STEP = 2**16  # entries of its matrices
+_QUICK_STEP = 2**18  # entries of its matrices
 _USEFUL = 33  # of each grid
 # For any other, in the time that a product takes for one entry.
 _HOST_STEP = 5e5  # beside its products
-_COMPILING = 2e9
+_COMPILING = 1.5e9
 _HEADROOM = 1.25
 
 
