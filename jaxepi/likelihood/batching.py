@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from ..arrays import Numbers
 from ..free.space import entries_of
 from ..models.network import network_of
-from ..solver.resolution import Resolution
+from ..modules import changed
 from .surveillance_term import SurveillanceTerm
 from .term import AbstractTerm
 
@@ -71,7 +71,7 @@ class Batch(eqx.Module):
         growths = max(math.ceil(math.log(old.steps / least, _CAPACITY_GROWTH)), 0)
         capacity = least * _CAPACITY_GROWTH**growths
         plan = plan.replace(
-            resolution=Resolution(old.degree, old.cells, capacity, old.points, old.graded),
+            resolution=changed(old, steps=capacity),
             steps=np.full(() if self.shared else len(self.members), old.steps),
         )
         return dataclasses.replace(self, terms=self.terms.replace(plan=plan))

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import JaxepiWarning, SolveError
 from ..models.prepared import Prepared
+from ..modules import changed
 from ..solver.diagnosis import explain, units_hint
 from ..solver.resolution import MAX_CELLS, MAX_POINTS, Resolution
 from ..solver.search import error_of, refine
@@ -37,18 +38,18 @@ def _finest(resolutions: Sequence[Resolution]) -> Resolution:
     points = None if first.points is None else np.max([each.points for each in resolutions], 0).tolist()
     steps = max(each.steps for each in resolutions)
     graded = max(each.graded for each in resolutions)
-    return Resolution(first.degree, cells, steps, points, graded)
+    return Resolution(first.degree, cells, steps, points, graded, first.chains)
 
 
 def _prepared(problem: FitProblem, index: int, position: np.ndarray) -> Prepared:
     return problem.surveillance_term(index).prepared(problem.space.constrain(position))
 
 
-def _generous(problem: FitProblem, index: int, tolerance: float) -> Resolution:
+def _generous(problem: FitProblem, index: int, tolerance: float, chains: Sequence[str]) -> Resolution:
     prepared = _prepared(problem, index, problem.space.initial)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)
-        found = choose(prepared, tolerance)
+        found = choose(prepared, tolerance, chains)
     least = found.resolution
     if least.steps * len(prepared.times) > _ABSURD_STEPS:
         hint = units_hint(prepared.network, found.solution, np.ptp(prepared.times))
@@ -59,7 +60,14 @@ def _generous(problem: FitProblem, index: int, tolerance: float) -> Resolution:
         name: max(n + 1, _CELLS_IF_FREE if name in changing else _CELLS) for name, n in least.cells.items()
     }
     steps = max(least.steps, math.ceil(_STEPS_IN_ALL / (len(prepared.times) - 1)))
-    return Resolution(least.degree, cells, steps, least.points, least.graded)
+    return Resolution(least.degree, cells, steps, least.points, least.graded, least.chains)
+
+
+def _common_chains(problem: FitProblem, members: Sequence[int]) -> list[str]:
+    if problem.external is not None:  # as in `simulate`
+        return []
+    first, *others = (problem.moving[index].chains for index in members)
+    return [name for name in first if all(name in each for each in others)]
 
 
 def first_resolutions(
@@ -69,7 +77,8 @@ def first_resolutions(
     resolutions: list[Resolution | None] = [None] * len(problem.terms)
     for members in problem.alike_outbreaks:
         searched = members if every else members[:1]
-        shared = _finest([_generous(problem, index, tolerance) for index in searched])
+        chains = _common_chains(problem, members)
+        shared = _finest([_generous(problem, index, tolerance, chains) for index in searched])
         for index in members:
             resolutions[index] = shared
     problem.searched = True
@@ -132,12 +141,10 @@ def refined(
         prepared = _prepared(problem, worst, position)
         # An optimiser that runs off to absurd rates must not make each of its iterations take minutes.
         steps = max(old.steps, _STEPS_ALWAYS_ALLOWED, _ABSURD_STEPS // len(prepared.times))
-        most = Resolution(old.degree, dict.fromkeys(old.cells, MAX_CELLS), steps, points)
+        most = Resolution(old.degree, dict.fromkeys(old.cells, MAX_CELLS), steps, points, chains=old.chains)
         new = _finest([old, refine(prepared, _MARGIN * tolerance, old, most).resolution])
         if new == old:  # so the fault lies with how a free start or a moving break cuts up time
-            new = Resolution(
-                old.degree, old.cells, math.ceil(_STEP_GROWTH * old.steps), old.points, old.graded
-            )
+            new = changed(old, steps=math.ceil(_STEP_GROWTH * old.steps))
         for index in members:
             resolutions[index] = new
     return dataclasses.replace(

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..evidence.reporting_delay import finer_times
 from ..evidence.surveillance import Surveillance
 from ..free.names import Place, places, start_places
-from ..free.space import substitute
+from ..free.space import entries_of, substitute
 from ..models.amounts import ByLabel
 from ..models.base import AbstractModel
 from ..models.initial import Initial
@@ -26,11 +26,13 @@ from ..models.network import Network, network_of
 from ..models.prepared import Prepared
 from ..models.roles import susceptible_groups
 from ..models.start import AbstractStart
-from ..parameters import Free, has_parameters, resolve
+from ..modules import changed
+from ..parameters import AbstractParameter, Free, has_parameters, resolve
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, on_clock
+from ..solver.chain import chains_in
 from ..solver.grid import Grid
-from ..solver.plan import Plan, cuts_in_time, make_grids, make_plan, with_breaks_apart
+from ..solver.plan import Plan, cuts_in_time, make_grids, make_plan, with_breaks_apart, with_chains
 from ..solver.prepare import as_start
 from ..solver.resolution import Resolution, grid_names, space_of
 from ..solver.run import Run
@@ -74,7 +76,7 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         own: SurveillanceTerm = substitute(self, values)
         assert own.plan is not None
         prepared = Prepared.of(own.model, own.start, own.times)
-        breaks_move = own.plan.cuts or set(prepared.network.aged()) - set(own.plan.grids)
+        breaks_move = own.plan.cuts or set(prepared.network.aged()) - {*own.plan.grids, *dict(own.plan.chains)}
         network, start, _ = with_breaks_apart(prepared) if breaks_move else prepared
         plan, times, lead = own._with_lead_in(own.plan)
         solution = solve(network.model, start, plan, own.free_start_time)
@@ -128,10 +130,31 @@ class Moving(NamedTuple):
     cuts: tuple[bool, ...]  # for each of `cuts_in_time`
     grids: tuple[str, ...]  # whose edges move
     changing: tuple[str, ...]  # the grids whose edges or profiles do
+    chains: tuple[str, ...]  # the compartments that are chains whatever the parameters are
 
 
 def _differ(first: PyTree, second: PyTree) -> bool:
     return not all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
+
+
+def _lasting_chains(outbreak: SurveillanceTerm, values: np.ndarray) -> tuple[str, ...]:
+    """Those whose shape reads no free number. A nudge would not show it, since a `Derived` may be flat."""
+    found = chains_in(*outbreak.prepared(values)[:2])
+    if not found:
+        return ()
+    templates = jax.tree.map(
+        lambda node: node if len(entries_of(node)) else resolve(node),
+        (outbreak.model, outbreak.start),
+        is_leaf=lambda node: isinstance(node, AbstractParameter),
+    )
+    lasting: list[str] = []
+
+    def look(values: Array) -> None:
+        model, start = substitute(templates, values)
+        lasting.extend(chains_in(Network(model), start, found))
+
+    jax.eval_shape(look, values)
+    return tuple(lasting)
 
 
 def moving_parts(outbreak: SurveillanceTerm, values: np.ndarray, nearby: np.ndarray) -> Moving:
@@ -158,12 +181,15 @@ def moving_parts(outbreak: SurveillanceTerm, values: np.ndarray, nearby: np.ndar
         ) from None
     grids = tuple(name for name in edges if _differ(edges[name], other_edges[name]))
     changing = [name for name in profiles if _differ(profiles[name], other_profiles[name])]
-    return Moving(cuts=tuple(map(_differ, breaks, other_breaks)), grids=grids, changing=(*grids, *changing))
+    cuts = tuple(map(_differ, breaks, other_breaks))
+    return Moving(cuts, grids, (*grids, *changing), _lasting_chains(outbreak, values))
 
 
 def plan_for(outbreak: SurveillanceTerm, values: np.ndarray, resolution: Resolution, moving: Moving) -> Plan:
     free_start = outbreak.free_start_time is not None
-    return make_plan(*outbreak.prepared(values), resolution, moving=moving.cuts, moving_start=free_start)
+    network, start, times = outbreak.prepared(values)
+    plan = make_plan(network, start, times, resolution, moving=moving.cuts, moving_start=free_start)
+    return with_chains(plan, network, start, varied=set(resolution.chains) - set(moving.chains))
 
 
 @quick_jit
@@ -181,13 +207,15 @@ def frozen_grids(
 ) -> dict[str, Grid]:
     """The grids that need not move with the parameters, placed for `values`."""
     prepared = outbreak.prepared(values)
-    names = tuple(name for name in grid_names(prepared.network) if name not in moving.grids)
+    others = {*moving.grids, *dict(plan.chains)}
+    names = tuple(name for name in grid_names(prepared.network) if name not in others)
     if not names:
         return {}
     grids = searched_grids(prepared, plan.resolution) if searched else None
     if grids is not None:
         return jax.device_get({name: grids[name] for name in names})
-    bare = Plan(plan.resolution, None)  # pyright: ignore[reportArgumentType]  # any times share the program
+    # Any times and steps share the program.
+    bare = Plan(changed(plan.resolution, steps=1), None, chains=plan.chains)  # pyright: ignore[reportArgumentType]
     ends = as_float([prepared.times[0], prepared.times[-1]], "times")
     return jax.device_get(_placed(prepared.model, prepared.start, bare, ends, names))
 
