@@ -26,8 +26,9 @@ from jaxtyping import PyTree
 from ..compiling import quick_jit
 from ..errors import SolveError
 from ..free.space import entries_of
-from ..likelihood.objective import Evaluation, Likelihood, evaluate, value_and_gradient
+from ..likelihood.objective import Evaluation, Evaluator, Likelihood, value_and_gradient
 from ..likelihood.penalty import chosen_weights
+from ..likelihood.precision import in_full_precision
 from ..likelihood.problem import Discretisation, FitProblem
 from ..likelihood.resolution import errors, explain_failure, grids_differ, refined, starting_discretisation
 from ..solver.resolution import Resolution
@@ -144,6 +145,7 @@ def failed_start(problem: FitProblem, reason: str) -> Optimum:
 
 
 @quick_jit
+@in_full_precision
 def _update(
     optimizer: optax.GradientTransformation, state: PyTree, point: Point, likelihood: Likelihood
 ) -> tuple[PyTree, PyTree]:
@@ -176,13 +178,16 @@ class Descent:
             self.optimizer = _LBFGS
             rule = _GRADIENTS_ALONE
         self.rule = rule._replace(max_iterations=settings.max_iterations or rule.max_iterations)
-        self._built: list[tuple[Discretisation, Likelihood]] = []
+        self._built: list[tuple[Discretisation, Evaluator]] = []
         self._evaluated: list[tuple[Discretisation, np.ndarray, Evaluation]] = []
 
     def likelihood(self, discretisation: Discretisation) -> Likelihood:
+        return self._evaluator(discretisation).likelihood
+
+    def _evaluator(self, discretisation: Discretisation) -> Evaluator:
         found = next((each for each in self._built if each[0] is discretisation), None)
         if found is None:
-            found = (discretisation, self.problem.likelihood(discretisation))
+            found = (discretisation, Evaluator(self.problem.likelihood(discretisation)))
         others = [each for each in self._built if each is not found]
         self._built = [*others[-1:], found]
         return found[1]
@@ -191,7 +196,7 @@ class Descent:
         for known_discretisation, known_position, evaluation in self._evaluated:
             if known_discretisation is discretisation and np.array_equal(known_position, position):
                 return evaluation
-        evaluation = evaluate(self.likelihood(discretisation), position)
+        evaluation = self._evaluator(discretisation)(position)
         self._evaluated = [*self._evaluated[-2:], (discretisation, position, evaluation)]
         return evaluation
 

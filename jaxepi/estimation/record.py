@@ -13,7 +13,7 @@ from ..analysis.inputs import inputs_on_clock
 from ..analysis.reproduction import warn_if_misleading
 from ..calls import warn
 from ..checkpoint import same_log_likelihood
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..errors import SolveError, unknown
 from ..evidence.cohort import Cohort
 from ..evidence.surveillance import Surveillance
@@ -39,7 +39,7 @@ Within = int | str | None  # a piece of evidence, by its index or its name
 
 _RIDGE_GAIN = 5e-3  # that the quadratic model may still promise at a clear optimum
 
-_log_likelihood = quick_jit(Likelihood.log_likelihood)
+_log_likelihood = lazy_jit(Likelihood.log_likelihood)
 
 
 class FitRecord:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..arrays import Numbers
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..free.priors import prior_intervals
 from ..free.space import ParameterSpace, entries_of
 from ..likelihood.problem import FitProblem
@@ -31,7 +31,7 @@ class Verdicts(NamedTuple):
     notes: list[str]
 
 
-@quick_jit
+@lazy_jit
 def _prior_curvature(space: ParameterSpace, position: Numbers) -> Numbers:
     return -jax.hessian(space.log_prior_in_position)(position)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Numbers
+from ..arrays import Numbers, divide
 from ..profiles.base import AbstractProfile
 
 # The edges of the cells into which a waiting time is cut, as shares of the whole run.
@@ -19,7 +19,7 @@ _PAST = np.cumsum(0.5 * 1.03 ** np.maximum(np.arange(420) - 32, 0))
 # A run with a delay is solved at about so many times: more are more accurate, and slower.
 _FINER_TIMES = 400
 _FEWEST_PIECES = 2  # of a usual interval
-_MOST_PIECES = 8
+MOST_PIECES = 8
 _PIECE_SLACK = 0.01  # so that rounding adds no piece
 
 
@@ -28,14 +28,14 @@ def lags_into_past(times: Float[Array, " time"]) -> Float[Array, " lag"]:
     return (times[1] - times[0]) * _PAST[::-1]
 
 
-def finer_times(times: np.ndarray, most_pieces: int = _MOST_PIECES) -> np.ndarray:
+def finer_times(times: np.ndarray, most_pieces: int = MOST_PIECES) -> np.ndarray:
     """`times` with more between them, since a delay needs to know when in an interval events happen."""
     spans = np.diff(times)
     usual = np.median(spans)
     whole = np.ptp(times)
     usual_pieces = np.clip(np.ceil(_FINER_TIMES * usual / whole), _FEWEST_PIECES, most_pieces)
     # The second bounds the number of pieces where a long gap lies between short intervals.
-    step = max(usual / usual_pieces, whole / (_MOST_PIECES * len(times) + _FINER_TIMES))
+    step = max(usual / usual_pieces, whole / (MOST_PIECES * len(times) + _FINER_TIMES))
     pieces = np.ceil(spans / step - _PIECE_SLACK).clip(1).astype(int)
     parts = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(times, times[1:], pieces, strict=False)]
     return np.concatenate([*parts, times[-1:]])
@@ -70,13 +70,15 @@ def reported(
     """The events between `times` that are reported from each `start` to its `end`.
 
     Within an interval their rate is taken to be linear, with the slope that its neighbours suggest. The
-    first `past` intervals lie before the run.
+    first `past` intervals lie before the run, and any at the end may be empty.
     """
     inner = [1] * (events.ndim - 2)
     spans = jnp.diff(times).reshape(-1, *inner, 1)
-    rate_changes = 2 * jnp.diff(events / spans, axis=0) / (spans[1:] + spans[:-1])
+    last = jnp.sum(times < times[-1]) - 1  # of the intervals that are not empty
+    rate_changes = 2 * divide(jnp.diff(divide(events, spans), axis=0), spans[1:] + spans[:-1])
     from_before = jnp.concatenate([rate_changes[:1], rate_changes])
     to_after = jnp.concatenate([rate_changes, rate_changes[-1:]])
+    to_after = jnp.where(np.arange(len(events)).reshape(spans.shape) < last, to_after, from_before)
     quadratic_terms = (from_before + to_after) * spans**2 / 4  # of the running total within each interval
     # Totals count from the start of the run, so that a long past takes none of their digits.
     before = jnp.concatenate(
@@ -88,7 +90,7 @@ def reported(
     def at(edges: Numbers) -> tuple[Array, Array, Array]:
         """For each edge less each lag: the events so far in its interval, before that, and from it on."""
         moments = jnp.where(edges[:, None, None] - lags < times[0], times[0], edges[:, None, None] - lags)
-        cell = jnp.clip(jnp.searchsorted(times, moments, side="right") - 1, 0, len(events) - 1)
+        cell = jnp.clip(jnp.searchsorted(times, moments, side="right") - 1, 0, last)
         share = ((moments - times[cell]) / jnp.diff(times)[cell]).reshape(-1, *inner, lags.shape[1])
         cell = cell.reshape(share.shape)
         whole, quadratic, earlier, later = (

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike
 
 from ..arrays import Numbers
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike
 from ..errors import InputError
 from ..estimation import delta_method
@@ -240,7 +240,7 @@ def _values(rate: ResolvedRate, points: np.ndarray, chance: bool) -> np.ndarray:
     return -np.expm1(-values) if chance else values
 
 
-@quick_jit
+@lazy_jit
 def _called(rate: AbstractProfile, points: Numbers, cumulative: bool) -> Array:
     return rate.cumulative(points) if cumulative else rate(points)
 

@@ -1,6 +1,5 @@
 """Batches of like terms of a likelihood, so that their number does not add to the compilation."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
@@ -14,15 +13,12 @@ from jaxtyping import PyTree
 from ..arrays import Numbers
 from ..free.space import entries_of
 from ..models.network import network_of
-from ..modules import changed
 from .surveillance_term import SurveillanceTerm
 from .term import AbstractTerm
 
 Result = TypeVar("Result")
 
 _MOST_AT_ONCE = 8  # outbreaks in one `vmap`: more share more work, and take more memory
-_LEAST_CAPACITY = 1024  # steps in a whole solve, for which rates that vary in time are tabulated
-_CAPACITY_GROWTH = 4  # a larger factor compiles less often, and tabulates more than is used
 
 
 class Batch(eqx.Module):
@@ -57,24 +53,6 @@ class Batch(eqx.Module):
         if shared is None:
             return jax.lax.map(one, arrays)
         return _vmap_in_rounds(one, arrays, len(self.members))
-
-    def with_traced_steps(self) -> "Batch":
-        """The batch with its number of steps as an array, which leaves it forward derivatives only.
-
-        Those are then quicker, keep no state of every step, and need no new compilation for more steps.
-        """
-        if not isinstance(self.terms, SurveillanceTerm) or self.terms.plan is None:
-            return self
-        plan = self.terms.plan
-        old = plan.resolution
-        least = math.ceil(_LEAST_CAPACITY / (plan.schedule.kinds.shape[-1] + plan.lead))
-        growths = max(math.ceil(math.log(old.steps / least, _CAPACITY_GROWTH)), 0)
-        capacity = least * _CAPACITY_GROWTH**growths
-        plan = plan.replace(
-            resolution=changed(old, steps=capacity),
-            steps=np.full(() if self.shared else len(self.members), old.steps),
-        )
-        return dataclasses.replace(self, terms=self.terms.replace(plan=plan))
 
 
 def _vmap_in_rounds(fn: Callable[[PyTree], Result], rows: PyTree, count: int) -> Result:

@@ -16,9 +16,11 @@ from ..evidence.cohort import Cohort
 from ..free.space import substitute
 from ..models.base import AbstractModel
 from ..models.network import Network, network_of
+from ..modules import changed
 from ..profiles.base import AbstractProfile
 from ..profiles.clock import Clock, on_clock
 from ..profiles.rates import OverAgeAndTime, OverTime, rate_shape
+from .padding import ROWS, capacity, filled, repeated
 from .small_means import negligible
 from .term import AbstractTerm, Outcome
 
@@ -48,6 +50,7 @@ class CohortTerm(AbstractTerm[Hazards]):
     events: Float[np.ndarray, "age column"]
     at_risk: Float[np.ndarray, "age column"]
     groups: np.ndarray  # each column's place among the model's groups
+    size: np.ndarray  # of `events`, without spare rows
 
     def predict(self, values: Numbers) -> tuple[Hazards, Outcome]:
         network = Network(substitute(self.model, values))
@@ -77,9 +80,17 @@ class CohortTerm(AbstractTerm[Hazards]):
         """The events between two ages are like a Poisson count with mean `at_risk · rise`."""
         total = jnp.cumsum(hazards.rise, 0)
         clear = hazards.rise > _ROUNDING_UNITS * jnp.finfo(total.dtype).eps * total + _TINY
-        clear = clear & ~negligible(jnp.asarray(self.events), self.at_risk * hazards.rise)
+        clear = clear & ~negligible(jnp.asarray(self.events), self.at_risk * hazards.rise, self.size)
         weights = jnp.where(clear, self.at_risk / hazards.rise, 0)
         return lambda change: Hazards(jnp.zeros_like(total), weights * change.rise)
+
+    def padded(self) -> "CohortTerm":
+        rows = capacity(self.ages.shape[-1], ROWS)
+        events, at_risk = (filled(each, rows, 0, -2) for each in (self.events, self.at_risk))
+        return changed(self, ages=repeated(self.ages, rows), events=events, at_risk=at_risk)
+
+    def trimmed(self, hazards: Hazards) -> Hazards:
+        return Hazards(*(each[:, : self.ages.shape[-1]] for each in hazards))
 
 
 def in_time_units(ages: np.ndarray, time_unit: TimeUnit) -> np.ndarray:
@@ -151,6 +162,7 @@ def make_cohort_term(
         events=events[1:],
         at_risk=net_entries.cumsum(0)[:-1],
         groups=np.array([groups.index(label) for label in labels] if cohort.group else [0]),
+        size=np.asarray(events[1:].size),
     )
     return term, labels
 

@@ -14,10 +14,12 @@ from ..arrays import Numbers, divide, sum_by
 from ..errors import InputError
 from ..evidence.reporting_delay import lags_into_past, reported
 from ..models.flows.function import NamedPeople
+from ..modules import changed
 from ..parameters import has_parameters
 from ..profiles.base import AbstractProfile
 from ..solver.solve import Solution
 from ..solver.space import Space
+from .padding import filled, repeated
 
 
 class Solved(NamedTuple):
@@ -38,6 +40,10 @@ class AbstractExpectation(eqx.Module):
     @abc.abstractmethod
     def mean(self, solved: Solved) -> Float[Array, "row series"]:
         """For an expectation without parameters."""
+
+    @abc.abstractmethod
+    def padded(self, rows: int, intervals: int) -> "AbstractExpectation":
+        """With so many rows, for a solve with so many intervals. The spare rows' means are not to be read."""
 
     @property
     def needs_timing(self) -> bool:
@@ -79,6 +85,9 @@ class AbstractSum(AbstractExpectation):
 class OfPeople(AbstractSum):
     per: tuple[str, ...] = eqx.field(static=True)
 
+    def padded(self, rows: int, intervals: int) -> "OfPeople":
+        return changed(self, start=repeated(self.start, rows), index=repeated(self.index, rows))
+
     def _setting(self, name: str) -> Array:
         value = self.settings.get(name, jnp.zeros(()))
         if isinstance(value, AbstractProfile):
@@ -101,6 +110,10 @@ class OfEvents(AbstractSum):
 
     end: Float[np.ndarray, " row"]
     cumulative: bool = eqx.field(static=True)
+
+    def padded(self, rows: int, intervals: int) -> "OfEvents":
+        index = repeated(self.index, rows) if self.cumulative else filled(self.index, intervals, rows)
+        return changed(self, start=repeated(self.start, rows), end=repeated(self.end, rows), index=index)
 
     def _averaged(self, name: str, start: Numbers, end: Numbers) -> Array:
         value = self.settings[name]
@@ -157,6 +170,9 @@ class OfFunction(AbstractExpectation):
     times: Float[np.ndarray, " row"]
     index: np.ndarray  # each row's time
     chosen: np.ndarray  # each series' place among the values of `fn`
+
+    def padded(self, rows: int, intervals: int) -> "OfFunction":
+        return changed(self, times=repeated(self.times, rows), index=repeated(self.index, rows))
 
     def value(self, time: Numbers, people: Mapping[str, Array]) -> Array:
         found = self.fn(time, NamedPeople(people, self.title), *self.parameters)

@@ -272,6 +272,7 @@ def match(
         expectation=expectation,
         rows=replicated if len(first) < len(start) else None,
         noise=noise,
+        size=np.asarray(values.seen.size),
         **values._asdict(),
     )
     return Match(term, labels, columns, found + noise_places)

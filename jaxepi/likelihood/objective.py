@@ -5,12 +5,14 @@ problems of the same shapes. Like terms are batched and mapped over, so that the
 to the compilation. Get one from `FitProblem.likelihood(discretisation)` or `FitRecord.likelihood`.
 
 Every method takes a position of `likelihood.space`, and works under `jit`, `grad` and `vmap`. Only
-`evaluate` and `value_and_gradient` at the end are compiled. A failed solve gives an infinite value.
+`Evaluator` and `value_and_gradient` at the end are compiled, and the first is `padded`, so that data of
+other lengths share its program. A failed solve gives an infinite value.
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,6 +23,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from ..arrays import Numbers, sum_by
+from ..calls import program_key, tracing
 from ..compiling import quick_jit
 from ..free.space import ParameterSpace
 from ..profiles.spline import Spline
@@ -28,6 +31,7 @@ from ..solver.external.choice import in_forward_mode
 from ..solver.solve import Solution
 from .batching import Batch
 from .penalty import penalty_residuals
+from .precision import in_full_precision
 from .term import AbstractTerm
 
 _AT_ONCE = 48  # derivatives that are carried through a solve together, which bounds the memory
@@ -62,6 +66,11 @@ class Likelihood(eqx.Module):
     splines: tuple[Spline, ...]  # the templates of those with a roughness
     roughness: Float[np.ndarray, " spline"]
 
+    def padded(self) -> "Likelihood":
+        """With spare rows and steps, and forward derivatives only. Its predictions must be `trimmed`."""
+        batches = tuple(dataclasses.replace(batch, terms=batch.terms.padded()) for batch in self.batches)
+        return dataclasses.replace(self, batches=batches)
+
     def unbatched(self, per_batch: Sequence[PyTree]) -> list[PyTree]:
         """Something that has an entry for each batch, with one for each piece of evidence instead."""
         found = {
@@ -71,6 +80,7 @@ class Likelihood(eqx.Module):
         }
         return [found[member] for member in range(len(found))]
 
+    @in_full_precision
     def predict(self, position: Numbers) -> list[PyTree]:
         """For each `Surveillance` a `Prediction` per observation, and for each `Cohort` its `Hazards`.
 
@@ -84,6 +94,7 @@ class Likelihood(eqx.Module):
 
         return self.unbatched([batch.map(one) for batch in self.batches])
 
+    @in_full_precision
     def log_likelihood(self, position: Numbers) -> Array:
         """With every constant, and no prior or penalty."""
         values = self.space.constrain(jnp.asarray(position))
@@ -103,6 +114,7 @@ class Likelihood(eqx.Module):
     def _penalty_residuals(self, position: Array) -> list[Array]:
         return [penalty_residuals(spline, self.space.constrain(position)) for spline in self.splines]
 
+    @in_full_precision
     def objective(self, position: Numbers) -> Array:
         """What a fit minimises: minus the log-likelihood and the log-prior, plus the roughness penalties."""
         position = jnp.asarray(position)
@@ -112,6 +124,7 @@ class Likelihood(eqx.Module):
             - self.log_likelihood(position)
         )
 
+    @in_full_precision
     def evaluate(self, position: Numbers) -> Evaluation:
         """The objective with its gradient and Hessian, by forward derivatives."""
         position = jnp.asarray(position)
@@ -186,9 +199,22 @@ def _evaluate_term(term: AbstractTerm, uses: Numbers, values: Array, derivatives
     return _TermEvaluation(value, gradient, (fisher + fisher.T) / 2, predictions, solution)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """All of a likelihood but its arrays, which no call need then walk through."""
+
+    structure: jax.tree_util.PyTreeDef
+    others: tuple  # the leaves, with `None` for each array
+    key: Hashable  # from `program_key`
+
+
 @quick_jit
-def _evaluate(likelihood: Likelihood, position: Numbers) -> Evaluation:
-    return likelihood.evaluate(position)
+def _evaluate(form: _Form, arrays: list[Array], position: Numbers) -> Evaluation:
+    each = iter(arrays)
+    likelihood = form.structure.unflatten([next(each) if leaf is None else leaf for leaf in form.others])
+    with tracing(form.key):
+        return likelihood.evaluate(position)
 
 
 @quick_jit
@@ -201,11 +227,35 @@ def _on_host(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float if leaf.dtype.kind == "f" else None), tree)
 
 
+class Evaluator:
+    """`likelihood.evaluate`, compiled, with its results in NumPy and in float64.
+
+    It looks once at what users' code reads, so it must not outlive a public call.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    @functools.cached_property
+    def _arguments(self) -> tuple[_Form, list[Array]]:
+        padded = self.likelihood.padded()
+        leaves, structure = jax.tree.flatten(padded)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        arrays = jax.device_put(list(filter(eqx.is_array, leaves)))
+        return _Form(structure, others, program_key(padded)), arrays
+
+    def __call__(self, position: Numbers) -> Evaluation:
+        found: Evaluation = _on_host(_evaluate(*self._arguments, np.asarray(position, float)))
+        terms = [batch.terms for batch in self.likelihood.batches]
+        return found._replace(
+            predictions=[term.trimmed(each) for term, each in zip(terms, found.predictions, strict=True)],
+            solutions=[term.trimmed_solution(each) for term, each in zip(terms, found.solutions, strict=True)],
+        )
+
+
 def evaluate(likelihood: Likelihood, position: Numbers) -> Evaluation:
-    """`likelihood.evaluate`, compiled, with its results in NumPy and in float64."""
-    batches = tuple(batch.with_traced_steps() for batch in likelihood.batches)
-    likelihood = dataclasses.replace(likelihood, batches=batches)
-    return _on_host(_evaluate(likelihood, np.asarray(position, float)))
+    """For a single position; for more, keep the `Evaluator`."""
+    return Evaluator(likelihood)(position)
 
 
 def value_and_gradient(likelihood: Likelihood, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

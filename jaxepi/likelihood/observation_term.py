@@ -12,7 +12,10 @@ from ..arrays import Numbers, numbers_for
 from ..evidence.noise.base import MEAN, AbstractNoise, Information
 from ..modules import changed
 from .expectation import AbstractExpectation, Solved
+from .padding import ROWS, capacity, filled, repeated
 from .small_means import negligible
+
+_SPARE_RANGE_TERMS = 2**16  # probabilities that may be summed for spare rows
 
 
 class Prediction(NamedTuple):
@@ -36,6 +39,23 @@ class ObservationTerm(eqx.Module):
     lower: Float[np.ndarray, "row series"]
     upper: Float[np.ndarray, "row series"]
     seen: np.ndarray
+    size: np.ndarray  # of the table, without spare rows
+
+    def padded(self, intervals: int) -> "ObservationTerm":
+        """With spare rows, for a solve with so many intervals in all."""
+        *members, count, series = self.lower.shape
+        grain = ROWS if ROWS * series * self.range_terms <= _SPARE_RANGE_TERMS else 1
+        length = capacity(count, grain)
+        rows = np.broadcast_to(np.arange(count), (*members, count)) if self.rows is None else self.rows
+        return changed(
+            self,
+            expectation=self.expectation.padded(capacity(int(rows.max()) + 1, grain), intervals),
+            rows=repeated(rows, length),
+            given={name: repeated(each, length, -2) for name, each in self.given.items()},
+            lower=repeated(self.lower, length, -2),
+            upper=repeated(self.upper, length, -2),
+            seen=filled(self.seen, length, False, -2),
+        )
 
     def _parameters(self) -> dict[str, Array]:
         return {name: each for name, each in self.noise.parameters().items() if name not in self.given}
@@ -87,9 +107,9 @@ class ObservationTerm(eqx.Module):
         noise, _ = self.distribution(prediction)
         names = list(prediction.log_noise)
         found = noise.information_between(self.lower, self.upper, prediction.linked, self.range_terms, names)
-        used = (
-            self.seen & ~negligible(self.upper, self.expected(prediction)) if noise.of_counts else self.seen
-        )
+        used = self.seen
+        if noise.of_counts:
+            used = used & ~negligible(self.upper, self.expected(prediction), self.size)
         return {pair: jnp.where(used, each, 0) for pair, each in found.items()}
 
     def information(self, prediction: Prediction) -> Callable[[Prediction], Prediction]:

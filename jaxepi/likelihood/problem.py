@@ -39,6 +39,7 @@ from .forcing_level import pinned
 from .matching import Match
 from .objective import Likelihood
 from .observation_term import Prediction
+from .padding import room_for
 from .penalty import FIRST_GUESS, penalised_splines
 from .surveillance_term import (
     Moving,
@@ -269,10 +270,13 @@ class FitProblem:
                     self.surveillance_term(index), planned, resolution, self.moving[index]
                 )
             lead = max(plan.lead for plan in plans.values())  # one for all, so that they stay alike
+            room = None  # likewise
             for index, plan in plans.items():
                 term = self.surveillance_term(index)
                 grids = frozen_grids(term, anchor, plan, self.moving[index], self.searched)
-                terms[index] = term.replace(plan=plan.replace(lead=lead, grids=grids, external=self.external))
+                plan = plan.replace(lead=lead, grids=grids, external=self.external)
+                room = room or room_for(plan, term.prepared(planned), len(members) * (1 + len(entries_of(term))))
+                terms[index] = term.replace(plan=plan, room=room)
         return Likelihood(self.space, batched(terms), self.splines, discretisation.roughness)
 
 

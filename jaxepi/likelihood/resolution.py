@@ -95,6 +95,12 @@ def starting_discretisation(
     return problem.first_discretisation(given)
 
 
+def no_coarser(found: Resolution, earlier: Resolution) -> Resolution:
+    """`found` with the cells of a like `earlier` one where those are more, since they are compiled."""
+    alike = (found.chains, set(found.cells)) == (earlier.chains, set(earlier.cells))
+    return _finest([found, changed(earlier, steps=1)]) if alike else found
+
+
 def explain_failure(
     problem: FitProblem, discretisation: Discretisation, solutions: Sequence[Solution]
 ) -> None:

@@ -13,9 +13,9 @@ from jaxtyping import Array, PyTree
 
 from ..analysis.equilibrium import AtEquilibrium, Equilibrium
 from ..arrays import Numbers, as_float
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..errors import InputError
-from ..evidence.reporting_delay import finer_times
+from ..evidence.reporting_delay import MOST_PIECES, finer_times
 from ..evidence.surveillance import Surveillance
 from ..free.names import Place, places, start_places
 from ..free.space import entries_of, substitute
@@ -43,6 +43,7 @@ from .arranged import arranged
 from .expectation import Solved
 from .matching import Match, match, table_times
 from .observation_term import ObservationTerm, Prediction
+from .padding import ROWS, Room, capacity, padded_schedule, repeated, with_open_steps
 from .term import AbstractTerm, Outcome
 
 _SAME_TIME = 1e-9  # as a share of the whole span: times this close differ only by rounding
@@ -61,9 +62,38 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
     times: np.ndarray
     observations: tuple[ObservationTerm, ...]
     plan: Plan | None = None
+    room: Room | None = eqx.field(static=True, default=None)  # comes with the plan
 
     def replace(self, **changes: object) -> "SurveillanceTerm":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def _needs_timing(self) -> bool:
+        return any(term.expectation.needs_timing for term in self.observations)
+
+    def padded(self) -> "SurveillanceTerm":
+        plan, room = self.plan, self.room
+        assert plan is not None and room is not None
+        term = self
+        if room.segments:
+            grain = min(room.segments, ROWS * (MOST_PIECES if self._needs_timing else 1))
+            intervals = capacity(self.times.shape[-1] - 1, grain)
+            if (schedule := padded_schedule(plan.schedule, intervals)) is not None:
+                plan = plan.replace(schedule=schedule)
+                observations = tuple(each.padded(intervals) for each in self.observations)
+                term = self.replace(times=repeated(self.times, intervals + 1), observations=observations)
+        return term.replace(plan=with_open_steps(plan, room), room=None)
+
+    def trimmed(self, predictions: Predictions) -> Predictions:
+        pairs = zip(self.observations, predictions, strict=True)
+        return tuple(each._replace(linked=each.linked[:, : term.lower.shape[-2]]) for term, each in pairs)
+
+    def trimmed_solution(self, solution: Solution | None) -> Solution | None:
+        assert solution is not None
+        count = self.times.shape[-1] + (self.free_start_time is not None)
+        people = {name: each[:, :count] for name, each in solution.people.items()}
+        events = {name: each[:, : count - 1] for name, each in solution.events.items()}
+        return solution._replace(people=people, events=events)
 
     def prepared(self, values: np.ndarray) -> Prepared:
         """At concrete values."""
@@ -96,7 +126,7 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         times = jnp.asarray(self.times)
         if self.free_start_time is None:
             return plan, times, 0
-        if not any(term.expectation.needs_timing for term in self.observations):
+        if not self._needs_timing:
             return plan, jnp.append(self.free_start_time, times), 1
         # They need to know when, before the data begin, the events happened.
         lead = plan.lead
@@ -192,7 +222,7 @@ def plan_for(outbreak: SurveillanceTerm, values: np.ndarray, resolution: Resolut
     return with_chains(plan, network, start, varied=set(resolution.chains) - set(moving.chains))
 
 
-@quick_jit
+@functools.partial(lazy_jit, patient=True, numpy=True)
 def _placed(
     model: AbstractModel, start: AbstractStart, plan: Plan, ends: Array, names: tuple[str, ...]
 ) -> dict[str, Grid]:
@@ -217,7 +247,7 @@ def frozen_grids(
     # Any times and steps share the program.
     bare = Plan(changed(plan.resolution, steps=1), None, chains=plan.chains)  # pyright: ignore[reportArgumentType]
     ends = as_float([prepared.times[0], prepared.times[-1]], "times")
-    return jax.device_get(_placed(prepared.model, prepared.start, bare, ends, names))
+    return _placed(prepared.model, prepared.start, bare, ends, names)
 
 
 def _in_order(start: AbstractStart | Run, network: Network) -> AbstractStart:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..calls import one_call
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..data.kinds import DateLike, TimeUnit
 from ..errors import SolveError
 from ..evidence.cohort import Cohort
@@ -86,7 +86,7 @@ def _with_paths(evidence: Evidence, model: AbstractModel) -> Evidence:
     return changed(evidence, overrides=by_path(model, overrides)) if overrides else evidence
 
 
-@quick_jit
+@lazy_jit
 def _predict(likelihood: Likelihood, position: np.ndarray) -> list[PyTree]:
     return likelihood.predict(position)
 
@@ -110,7 +110,7 @@ def _observation(
     return changed(observation, table=table)
 
 
-@quick_jit
+@lazy_jit
 def _rises(term: CohortTerm) -> Array:
     return term.predict(np.zeros(0))[0].rise
 

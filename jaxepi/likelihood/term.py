@@ -35,3 +35,18 @@ class AbstractTerm(eqx.Module, Generic[Predicted]):
     @abc.abstractmethod
     def information(self, predicted: Predicted, /) -> Callable[[Predicted], Predicted]:
         """The product of the Fisher matrix of the predictions with a change in them."""
+
+    @abc.abstractmethod
+    def padded(self) -> "AbstractTerm[Predicted]":
+        """The same term in shapes that other data share; see `padding.py`. It has no reverse derivative.
+
+        It may be a batch of terms, whose arrays have a further first axis.
+        """
+
+    @abc.abstractmethod
+    def trimmed(self, predicted: Predicted, /) -> Predicted:
+        """This term's predictions, from those of `padded()`. Both have a further first axis."""
+
+    def trimmed_solution(self, solution: Solution | None, /) -> Solution | None:
+        """Likewise."""
+        return solution

@@ -1,17 +1,21 @@
 """Fitting from many starts at once, and telling the optima apart.
 
-Each start is one compiled loop of Fisher scoring at the first fit's resolution. An optimum that could rival
-the best is then handed to the ordinary fit, which places its grids and checks its tolerance.
+Each start is a loop of Fisher scoring at the first fit's resolution. It calls the fit's own program, unless
+there is enough work to repay compiling the whole loop. An optimum that could rival the best is then handed to
+the ordinary fit, which places its grids and checks its tolerance.
 """
 
 import dataclasses
 import numbers
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..arrays import Numbers
 from ..calls import one_call, warn
 from ..errors import InputError
 from ..estimation.fisher_scoring import Minimum, minimise
@@ -20,14 +24,16 @@ from ..estimation.record import FitRecord
 from ..estimation.stopping import StoppingRule, rounding
 from ..estimation.wald import Wald, quantile
 from ..free.priors import seed_of, uniforms, whole
-from ..likelihood.objective import Likelihood, evaluate
-from ..parallel import map_chunks
+from ..likelihood.objective import Evaluation, Evaluator, Likelihood
+from ..likelihood.precision import in_full_precision
+from ..parallel import cores, map_chunks
 from ..text import listed
 from .accuracy import progress_bar
 
 MAX_STARTS = 100_000
 _USUAL_SPREAD = 4.0
 _RULE = StoppingRule(gain=1e-4, stalled_gain=1e-2, progress=1e-3, patience=24, max_iterations=300)
+_MOST_FROM_HOST = 128  # starts, past which Python's share of the iterations costs more than compiling them
 _ACCELERATOR_BATCH = 16  # starts; on a CPU a batch would only make each wait for its slowest one
 _SAME = 0.05  # of log-likelihood, within which two optima may be one
 _RIVAL = 10.0  # of log-likelihood, within which an optimum is fitted properly at once
@@ -49,17 +55,19 @@ class Search(NamedTuple):
     warnings: list[str]
 
 
+@in_full_precision
 def _descend(start: Array, likelihood: Likelihood, optimum: Array) -> Minimum:
     return minimise(likelihood.evaluate, start, likelihood.space.bounds, _RULE, fallback=optimum)
 
 
 def _optimum_at(
-    first: FitRecord, position: np.ndarray, starts: int, fit: FitRecord | None = None
+    evaluate: Evaluator, position: np.ndarray, starts: int, fit: FitRecord | None = None
 ) -> LocalOptimum:
-    likelihood = first.likelihood
-    if fit is not None:  # objectives compare only at one roughness
-        likelihood = dataclasses.replace(fit.likelihood, roughness=likelihood.roughness)
-    here = evaluate(likelihood, position)
+    """`evaluate` is of the first fit."""
+    likelihood = evaluate.likelihood
+    if fit is not None and fit.likelihood is not likelihood:  # objectives compare only at one roughness
+        evaluate = Evaluator(dataclasses.replace(fit.likelihood, roughness=likelihood.roughness))
+    here = evaluate(position)
     wald = Wald(here.hessian, here.gradient, likelihood.space, position)
     return LocalOptimum(
         position=position,
@@ -165,19 +173,49 @@ def starting_positions(
     return np.vstack([first.optimum.position, positions[:-1]])
 
 
-def _descend_from_each(first: FitRecord, positions: np.ndarray, progress: bool | None) -> list[Minimum]:
+def _compiled_descents(evaluate: Evaluator, positions: np.ndarray, optimum: np.ndarray) -> Iterator[Minimum]:
     batch = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
-    shared = first.likelihood, first.optimum.position
+    for chunk in map_chunks(_descend, positions, evaluate.likelihood, optimum, batch=batch, chunk=batch):
+        yield from (Minimum(*row) for row in zip(*chunk, strict=True))
+
+
+def _host_descents(evaluate: Evaluator, positions: np.ndarray, optimum: np.ndarray) -> Iterator[Minimum]:
+    """On threads, whose evaluations run side by side."""
+    precise = bool(jax.config.read("jax_enable_x64"))
+    stopped = False
+
+    def objective(position: Numbers) -> Evaluation:
+        if stopped:
+            raise CancelledError
+        return evaluate(position)
+
+    def descend(start: np.ndarray) -> Minimum:
+        with jax.enable_x64(precise), np.errstate(all="ignore"):  # neither reaches other threads
+            return minimise(objective, start, evaluate.likelihood.space.bounds, _RULE, fallback=optimum)
+
+    import os
+    with ThreadPoolExecutor(int(os.environ.get("T", cores())), "jaxepi") as pool:
+        try:
+            yield from pool.map(descend, positions)
+        finally:
+            stopped = True
+
+
+def _descend_from_each(
+    evaluate: Evaluator, positions: np.ndarray, optimum: np.ndarray, progress: bool | None
+) -> list[Minimum]:
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    descents = _host_descents if one_cpu and len(positions) <= _MOST_FROM_HOST else _compiled_descents
     ends = []
     with progress_bar("Fitting from each start", len(positions), " starts", progress) as bar:
-        for chunk in map_chunks(_descend, positions, *shared, batch=batch, chunk=batch):
-            ends += [Minimum(*row) for row in zip(*chunk, strict=True)]
-            bar.update(len(chunk.value))
+        for end in descents(evaluate, positions, optimum):
+            ends.append(end)
+            bar.update()
     return ends
 
 
 def _distinct_optima(
-    first: FitRecord, own: LocalOptimum, ends: list[Minimum], seed: list[int]
+    first: FitRecord, evaluate: Evaluator, own: LocalOptimum, ends: list[Minimum], seed: list[int]
 ) -> list[LocalOptimum]:
     """Each is one that a start reached. All that could rival the best have been fitted properly."""
     ends = sorted(ends, key=lambda end: float(end.value))
@@ -185,14 +223,14 @@ def _distinct_optima(
     going_on = [end for end in ends if end.converged or (end is ends[0] and end.value < own.value)]
     found = [own] if first.converged else []
     found = _merged(
-        found + [_optimum_at(first, np.asarray(end.position, float), starts=1) for end in going_on]
+        found + [_optimum_at(evaluate, np.asarray(end.position, float), starts=1) for end in going_on]
     )
     nearest = own._replace(starts=0)
     while rough := [each for each in found if each.fit is None and each.value < found[0].value + _RIVAL]:
         found = [each for each in found if each is not rough[0]]
         fit = polished(first, rough[0].position, seed)
         if fit.optimum.discretisation is not None:
-            reached = _optimum_at(first, fit.optimum.position, rough[0].starts, fit)
+            reached = _optimum_at(evaluate, fit.optimum.position, rough[0].starts, fit)
             if fit.converged:
                 found.append(reached)
             elif reached.value < nearest.value:
@@ -207,9 +245,10 @@ def multi_start(
 ) -> Search:
     starts = whole(starts, "starts")
     positions = starting_positions(first, starts, spread, box, key)[int(first.converged) :]
-    ends = _descend_from_each(first, positions, progress) if len(positions) else []
-    own = _optimum_at(first, first.optimum.position, starts=1, fit=first)
-    found = _distinct_optima(first, own, ends, seed_of(key))
+    evaluate = Evaluator(first.likelihood)
+    own = _optimum_at(evaluate, first.optimum.position, starts=1, fit=first)  # compiles, before any thread
+    ends = _descend_from_each(evaluate, positions, own.position, progress) if len(positions) else []
+    found = _distinct_optima(first, evaluate, own, ends, seed_of(key))
     unfinished = starts - sum(each.starts for each in found)
     warnings = _warnings(own, found, unfinished, starts, _cure_for_unfinished(first, box))
     for message in warnings:

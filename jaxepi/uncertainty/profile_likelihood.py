@@ -29,7 +29,7 @@ from ..estimation.record import FitRecord, Within
 from ..estimation.stopping import StoppingRule, rounding
 from ..estimation.wald import OPEN, quantile
 from ..free.space import Bounds
-from ..likelihood.objective import Likelihood, evaluate
+from ..likelihood.objective import Evaluator
 from ..likelihood.resolution import grids_differ
 from ..text import listed, summary_text
 from .accuracy import accuracy_warnings, progress_bar
@@ -193,32 +193,32 @@ class Walk:
         self._fit = fit
         self._quantity = quantity
         self._side = side
-        self._likelihood = fit.likelihood
+        self._evaluate = Evaluator(fit.likelihood)
         self._anchor = position
-        self._floor = float(evaluate(self._likelihood, position).value)
+        self._floor = float(self._evaluate(position).value)
         scaled, gradient = quantity.at(position)
         self.points = [Point(position, scaled, gradient, rise=0.0, hessian=fit.optimum.hessian, settled=True)]
         self.edge: np.ndarray | None = None
 
-    def _likelihood_near(self, position: np.ndarray) -> Likelihood:
+    def _evaluator_near(self, position: np.ndarray) -> Evaluator:
         if np.abs(position - self._anchor).max() > _PLACE_AFTER:
             self._anchor = position
             discretisation = dataclasses.replace(self._fit.discretisation, anchor=position)
             placed = self._fit.problem.likelihood(discretisation)
-            if grids_differ(self._likelihood, placed, _GRID_SHIFT):
-                self._likelihood = placed
-        return self._likelihood
+            if grids_differ(self._evaluate.likelihood, placed, _GRID_SHIFT):
+                self._evaluate = Evaluator(placed)
+        return self._evaluate
 
     def _fitted(self, near: Point, step: float) -> Point | None:
         """The point about `step` further than `near`; `None` if the model cannot be solved there."""
         target = near.scaled + step
         weight = _PENALTY / step**2
-        likelihood = self._likelihood_near(near.position)
+        evaluate = self._evaluator_near(near.position)
         tried: dict[float, Point] = {}  # by the penalised objective
 
         def penalised(position: Numbers) -> tuple[Numbers, Numbers, Numbers]:
             position = np.asarray(position)
-            here = evaluate(likelihood, position)
+            here = evaluate(position)
             scaled, gradient = self._quantity.at(position)
             value = here.value + weight * (scaled - target) ** 2 / 2
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
@@ -231,7 +231,7 @@ class Walk:
                 here.hessian + weight * np.outer(gradient, gradient),
             )
 
-        found = minimise(penalised, _first_guess(near, step), likelihood.space.bounds, _RULE)
+        found = minimise(penalised, _first_guess(near, step), self._fit.problem.space.bounds, _RULE)
         if not tried:
             return None
         return tried[float(found.value)]._replace(settled=bool(found.converged))

@@ -8,12 +8,14 @@ Bardsley, Solonen, Haario and Laine (2014), "Randomize-then-optimize: a method f
 distributions in nonlinear inverse problems".
 """
 
+import functools
+
 import numpy as np
 from jaxtyping import Array
 
 from ..arrays import float_type
 from ..calls import warn
-from ..compiling import quick_jit
+from ..compiling import lazy_jit
 from ..estimation.record import FitRecord
 from ..evidence.noise.base import MEAN
 from ..likelihood.observation_term import ObservationTerm, Prediction
@@ -75,7 +77,7 @@ def _linearised(fit: FitRecord, varied: np.ndarray) -> tuple[np.ndarray, np.ndar
     return values[0], np.nan_to_num((above - below) / (2 * step))
 
 
-@quick_jit
+@functools.partial(lazy_jit, patient=True, numpy=True)
 def _precision(term: ObservationTerm, prediction: Prediction) -> Array:
     return term.weights(prediction)[MEAN, MEAN]
 

@@ -18,7 +18,7 @@ from ..free.overrides import NameOf, as_overrides, overridden, part_of, refuse_u
 from ..free.space import substitute
 from ..likelihood.objective import Likelihood
 from ..likelihood.problem import FitProblem, warn_if_shared
-from ..likelihood.resolution import starting_discretisation
+from ..likelihood.resolution import no_coarser, starting_discretisation
 from ..likelihood.surveillance_term import make_surveillance_term
 from ..models.base import AbstractModel
 from ..models.kinds import GivenValue
@@ -181,6 +181,10 @@ def scenario(
     discretisation = starting_discretisation(
         problem, fit.settings.resolution, fit.settings.tolerance, every=True
     )
+    if fit.settings.resolution is None:
+        earlier = filter(None, fit.discretisation.resolutions)
+        resolutions = tuple(map(no_coarser, filter(None, discretisation.resolutions), earlier))
+        discretisation = dataclasses.replace(discretisation, resolutions=resolutions)
     return problem, problem.likelihood(discretisation)
 
 

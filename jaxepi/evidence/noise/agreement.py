@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...arrays import Numbers
-from ...compiling import quick_jit
+from ...compiling import lazy_jit
 from ...errors import InputError
 from .base import AbstractNoise, terms_for
 
@@ -17,7 +17,7 @@ _DRAWS = 4000
 _SAME_IN_DRAWS = 0.04  # five standard errors
 
 
-@quick_jit
+@lazy_jit
 def _log_between(noise: AbstractNoise, lower: Numbers, upper: Numbers, mean: Numbers, terms: int) -> Array:
     return noise.log_prob_between(lower, upper, jnp.asarray(mean), terms)
 
