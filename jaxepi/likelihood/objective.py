@@ -249,7 +249,9 @@ class Evaluator:
         terms = [batch.terms for batch in self.likelihood.batches]
         return found._replace(
             predictions=[term.trimmed(each) for term, each in zip(terms, found.predictions, strict=True)],
-            solutions=[term.trimmed_solution(each) for term, each in zip(terms, found.solutions, strict=True)],
+            solutions=[
+                term.trimmed_solution(each) for term, each in zip(terms, found.solutions, strict=True)
+            ],
         )
 
 

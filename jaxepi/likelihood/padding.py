@@ -58,8 +58,10 @@ def capacity(rows: int, grain: int) -> int:
 
 
 class Room(NamedTuple):
-    """What spare capacity costs a solve. It goes by the model, and never by the rows in use."""
+    """The size of a solve, and what spare capacity costs it. None of it goes by the rows in use."""
 
+    matrices: int  # that a step multiplies by
+    unknowns: int  # about as many as each of those has rows
     segments: int  # the spare ones that it can afford, a power of 2; or 0
     tabulated: bool  # whether spare steps take memory and time
 
@@ -74,13 +76,13 @@ def room_for(plan: Plan, prepared: Prepared, copies: int) -> Room:
     for name, size in cells_of(plan.resolution, network).items():
         cells = len(size) if isinstance(size, tuple) else size + 1
         unknowns += chains.get(name, cells * (plan.resolution.degree + 1))
-    copies *= network.most_groups * math.prod(space_of(plan.resolution, network).shape)
+    matrices = network.most_groups * math.prod(space_of(plan.resolution, network).shape)
     steps = _grown(plan.resolution.steps, _STEPS // _STEP_GROWTH, _STEP_GROWTH)
-    affordable = _SPARE_WORK / (steps * (_STEP_WORK + copies * unknowns**2))
+    affordable = _SPARE_WORK / (steps * (_STEP_WORK + copies * matrices * unknowns**2))
     # Another solver steps from boundary to boundary, however near they are.
     if affordable < _FEWEST_SEGMENTS or plan.external is not None:
-        return Room(0, tabulated)
-    return Room(2 ** int(math.log2(affordable)), tabulated)
+        return Room(matrices, unknowns, 0, tabulated)
+    return Room(matrices, unknowns, 2 ** int(math.log2(affordable)), tabulated)
 
 
 def padded_schedule(schedule: Schedule, intervals: int) -> Schedule | None:

@@ -275,7 +275,9 @@ class FitProblem:
                 term = self.surveillance_term(index)
                 grids = frozen_grids(term, anchor, plan, self.moving[index], self.searched)
                 plan = plan.replace(lead=lead, grids=grids, external=self.external)
-                room = room or room_for(plan, term.prepared(planned), len(members) * (1 + len(entries_of(term))))
+                room = room or room_for(
+                    plan, term.prepared(planned), len(members) * (1 + len(entries_of(term)))
+                )
                 terms[index] = term.replace(plan=plan, room=room)
         return Likelihood(self.space, batched(terms), self.splines, discretisation.roughness)
 

@@ -68,7 +68,7 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         return dataclasses.replace(self, **changes)
 
     @property
-    def _needs_timing(self) -> bool:
+    def needs_timing(self) -> bool:
         return any(term.expectation.needs_timing for term in self.observations)
 
     def padded(self) -> "SurveillanceTerm":
@@ -76,7 +76,7 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         assert plan is not None and room is not None
         term = self
         if room.segments:
-            grain = min(room.segments, ROWS * (MOST_PIECES if self._needs_timing else 1))
+            grain = min(room.segments, ROWS * (MOST_PIECES if self.needs_timing else 1))
             intervals = capacity(self.times.shape[-1] - 1, grain)
             if (schedule := padded_schedule(plan.schedule, intervals)) is not None:
                 plan = plan.replace(schedule=schedule)
@@ -106,7 +106,10 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         own: SurveillanceTerm = substitute(self, values)
         assert own.plan is not None
         prepared = Prepared.of(own.model, own.start, own.times)
-        breaks_move = own.plan.cuts or set(prepared.network.aged()) - {*own.plan.grids, *dict(own.plan.chains)}
+        breaks_move = own.plan.cuts or set(prepared.network.aged()) - {
+            *own.plan.grids,
+            *dict(own.plan.chains),
+        }
         network, start, _ = with_breaks_apart(prepared) if breaks_move else prepared
         plan, times, lead = own._with_lead_in(own.plan)
         solution = solve(network.model, start, plan, own.free_start_time)
@@ -126,7 +129,7 @@ class SurveillanceTerm(AbstractTerm[Predictions]):
         times = jnp.asarray(self.times)
         if self.free_start_time is None:
             return plan, times, 0
-        if not self._needs_timing:
+        if not self.needs_timing:
             return plan, jnp.append(self.free_start_time, times), 1
         # They need to know when, before the data begin, the events happened.
         lead = plan.lead

@@ -193,8 +193,7 @@ def _host_descents(evaluate: Evaluator, positions: np.ndarray, optimum: np.ndarr
         with jax.enable_x64(precise), np.errstate(all="ignore"):  # neither reaches other threads
             return minimise(objective, start, evaluate.likelihood.space.bounds, _RULE, fallback=optimum)
 
-    import os
-    with ThreadPoolExecutor(int(os.environ.get("T", cores())), "jaxepi") as pool:
+    with ThreadPoolExecutor(cores(), "jaxepi") as pool:
         try:
             yield from pool.map(descend, positions)
         finally:
