@@ -181,7 +181,7 @@ def _compiled_descents(evaluate: Evaluator, positions: np.ndarray, optimum: np.n
 
 def _host_descents(evaluate: Evaluator, positions: np.ndarray, optimum: np.ndarray) -> Iterator[Minimum]:
     """On threads, whose evaluations run side by side."""
-    precise = bool(jax.config.read("jax_enable_x64"))
+    precise = bool(jax.config.read("jax_enable_x64"))  # as a context, it does not reach other threads
     stopped = False
 
     def objective(position: Numbers) -> Evaluation:
@@ -190,8 +190,11 @@ def _host_descents(evaluate: Evaluator, positions: np.ndarray, optimum: np.ndarr
         return evaluate(position)
 
     def descend(start: np.ndarray) -> Minimum:
-        with jax.enable_x64(precise), np.errstate(all="ignore"):  # neither reaches other threads
-            return minimise(objective, start, evaluate.likelihood.space.bounds, _RULE, fallback=optimum)
+        try:
+            with jax.enable_x64(precise), np.errstate(all="ignore"):
+                return minimise(objective, start, evaluate.likelihood.space.bounds, _RULE, fallback=optimum)
+        except np.linalg.LinAlgError:  # a Fisher matrix that overflowed
+            return Minimum(start, np.asarray(np.inf), np.asarray(False))
 
     with ThreadPoolExecutor(cores(), "jaxepi") as pool:
         try:
