@@ -204,7 +204,7 @@ def _evaluate_term(term: AbstractTerm, uses: Numbers, values: Array, derivatives
 class _Form:
     """All of a likelihood but its arrays, which no call need then walk through."""
 
-    structure: jax.tree_util.PyTreeDef
+    structure: PyTree  # a tree definition
     others: tuple  # the leaves, with `None` for each array
     key: Hashable  # from `program_key`
 

@@ -97,7 +97,7 @@ def padded_schedule(schedule: Schedule, intervals: int) -> Schedule | None:
     breaks = used + 1 - schedule.outputs.shape[-1]
     segments = intervals + (breaks and _grown(breaks, _SPARE_BREAKS, 2))
     rounding = 2 * np.spacing(np.abs(boundaries).max(-1, keepdims=True))
-    shifts = rounding * np.arange(segments - used, -1, -1, boundaries.dtype)
+    shifts = rounding * np.arange(segments - used, -1, -1, dtype=boundaries.dtype)
     if np.any(shifts[..., 0] > _MOST_SHIFT * (boundaries[..., -1] - boundaries[..., -2])):
         return None
     kinds = schedule.lengths.shape[-1]

@@ -95,10 +95,19 @@ def starting_discretisation(
     return problem.first_discretisation(given)
 
 
-def no_coarser(found: Resolution, earlier: Resolution) -> Resolution:
-    """`found` with the cells of a like `earlier` one where those are more, since they are compiled."""
-    alike = (found.chains, set(found.cells)) == (earlier.chains, set(earlier.cells))
-    return _finest([found, changed(earlier, steps=1)]) if alike else found
+def near_to(found: Resolution, earlier: Resolution) -> Resolution:
+    """`found` with the cells of an `earlier` one if they will do, or else a round number more.
+
+    Each number of cells is compiled anew, so solves of one model to many horizons should share a few.
+    """
+    if (found.chains, set(found.cells)) != (earlier.chains, set(earlier.cells)):
+        return found
+    cells = {
+        name: old + _CELLS * math.ceil(max(found.cells[name] - old, 0) / _CELLS)
+        for name, old in earlier.cells.items()
+    }
+    graded = max(found.graded, earlier.graded)
+    return Resolution(found.degree, cells, found.steps, found.points, graded, found.chains)
 
 
 def explain_failure(

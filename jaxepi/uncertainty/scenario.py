@@ -18,7 +18,7 @@ from ..free.overrides import NameOf, as_overrides, overridden, part_of, refuse_u
 from ..free.space import substitute
 from ..likelihood.objective import Likelihood
 from ..likelihood.problem import FitProblem, warn_if_shared
-from ..likelihood.resolution import no_coarser, starting_discretisation
+from ..likelihood.resolution import near_to, starting_discretisation
 from ..likelihood.surveillance_term import make_surveillance_term
 from ..models.base import AbstractModel
 from ..models.kinds import GivenValue
@@ -183,7 +183,7 @@ def scenario(
     )
     if fit.settings.resolution is None:
         earlier = filter(None, fit.discretisation.resolutions)
-        resolutions = tuple(map(no_coarser, filter(None, discretisation.resolutions), earlier))
+        resolutions = tuple(map(near_to, filter(None, discretisation.resolutions), earlier))
         discretisation = dataclasses.replace(discretisation, resolutions=resolutions)
     return problem, problem.likelihood(discretisation)
 

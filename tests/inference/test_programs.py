@@ -19,6 +19,7 @@ from jaxepi.estimation import loop
 from jaxepi.estimation.record import fit_record
 from jaxepi.likelihood.objective import Likelihood, evaluate
 from jaxepi.likelihood.problem import FitProblem
+from jaxepi.likelihood.resolution import near_to
 from jaxepi.likelihood.surveillance_term import plan_for
 from jaxepi.uncertainty import multi_start, predictions
 
@@ -177,3 +178,10 @@ def test_no_product_of_the_likelihood_or_an_optimiser_is_in_lower_precision():
         text = jax.jit(fn).trace(position).lower(lowering_platforms=("cuda",)).as_text()
         products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
         assert products and [each for each in products if "[HIGHEST, HIGHEST]" not in each] == []
+
+
+def test_forecasts_that_need_more_cells_than_the_fit_share_a_round_number():
+    fitted = je.Resolution(cells={"E": 8, "R": 7}, steps=8)
+    for needed, cells in [(6, 7), (7, 7), (8, 13), (13, 13), (14, 19)]:
+        found = near_to(je.Resolution(cells={"E": 6, "R": needed}, steps=3), fitted)
+        assert found == je.Resolution(cells={"E": 8, "R": cells}, steps=3)
