@@ -67,7 +67,7 @@ class Room(NamedTuple):
 
 
 def room_for(plan: Plan, prepared: Prepared, copies: int) -> Room:
-    """For so many solves and derivatives. An empty segment still takes its steps."""
+    """For so many solves and derivatives."""
     network, start, _ = prepared
     chains = dict(plan.chains)
     timed = network.time_profiles() or network.functions() or network.delays() or network.transfers()

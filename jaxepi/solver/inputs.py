@@ -16,7 +16,7 @@ from . import point_masses
 from .blocks import Key, from_group_axis, slices, to_group_axis
 from .krogstad import apply
 from .rationing import damping, ration, rationed_sources
-from .schedule import Steps, time_margin
+from .schedule import Steps
 from .system import InputKey, System, line_of, total_key
 
 Removals = dict[tuple[str, str], Flux]  # each stepped flow out of each compartment
@@ -87,13 +87,8 @@ class Inputs:
 
         `before` and the second result are, by compartment, those of `point_masses.over_steps`.
         """
-        starts, lengths, lower, upper, ends = map(jnp.asarray, steps)
-        first, last = ends
-        times = starts[..., None] + lengths[..., None] * np.array([0, 0.5, 1])
-        # At a jump, a step must see the value on its own side.
-        margin = jax.lax.stop_gradient(time_margin(ends))
-        inside = jnp.minimum(jnp.maximum(times, lower[..., None] + margin), upper[..., None] - margin)
-        table = self._in_time(times + jax.lax.stop_gradient(inside - times), first)
+        starts, lengths, _, _, (first, last) = map(jnp.asarray, steps)
+        table = self._in_time(steps.stage_times(), first)
         after = {}
         for name, ages in self.system.point_masses.items():
             own, after[name] = point_masses.over_steps(self.network, name, ages, steps, before.get(name))

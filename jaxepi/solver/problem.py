@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import extremes, sum_by
+from ..arrays import extremes
 from ..errors import InputError
 from ..models.base import AbstractModel
 from ..models.network import Network
@@ -198,11 +198,13 @@ class Problem(Assembled):
     ) -> None:
         super().__init__(model, start, plan, first, skipped=skipped, cyclic=cyclic)
         self.steps = plan.resolution.steps if plan.steps is None else plan.steps
-        self.table, _ = self.inputs.over_steps(self.schedule.steps(self.steps, plan.resolution.steps), {})
+        self.all_steps = self.schedule.steps(self.steps, plan.resolution.steps)
+        self.table, _ = self.inputs.over_steps(self.all_steps, {})
         boundaries = jnp.asarray(self.schedule.boundaries)
         times = boundaries if self.schedule.regular else boundaries[self.schedule.outputs]
         ordered = extremes(-jnp.diff(times))[1] < 0  # the greatest, so that NaN fails
-        self.valid = self.valid & self.inputs.admissible(self.table) & ordered
+        self.valid_but_for_rates = self.valid & ordered
+        self.valid = self.valid_but_for_rates & self.inputs.admissible(self.table)
 
     def _check_size(self, unknowns: int) -> None:
         check_size(self.network, self.space, len(self.schedule.lengths), unknowns)
@@ -216,7 +218,7 @@ class Problem(Assembled):
         diagonal = np.eye(rows, states) * self.system.diffusion()[:, None, :]
         return self.system.a - decay[..., None, None, None] * diagonal
 
-    def _propagators(self) -> Propagator:
+    def propagators(self) -> Propagator:
         lengths = jnp.asarray(self.schedule.lengths) / self.steps
         if len(lengths) == 1 and not self.space.shape:
             return jax.tree.map(lambda leaf: leaf[None], self._propagator(lengths[0], jnp.zeros(())))
@@ -256,7 +258,7 @@ class Problem(Assembled):
         row = jax.tree.map(lambda leaf: leaf[0, 0, 0], self.table)
         reads = jnp.zeros((*self.space.shape, self.network.most_groups, sum(self.system.reads.values())))
         inputs = eqx.filter_closure_convert(lambda row, reads: self.inputs(row, reads), row, reads)
-        data = StepData(self._propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
+        data = StepData(self.propagators(), jnp.asarray(self.schedule.kinds), inputs, self.table)
         if not self.network.pulses():
             return data
         return data._replace(due=due(self.network, self.schedule), jump=functools.partial(jump, self.system))
@@ -265,9 +267,6 @@ class Problem(Assembled):
         """People at each output and events between outputs, from the segments' sums and counts."""
         schedule = self.schedule
         states = jnp.concatenate([self.system.summed(start)[None], ends])
-        if not schedule.regular:
-            outputs = jnp.asarray(schedule.outputs)
-            interval = jnp.searchsorted(outputs[1:-1], np.arange(schedule.segments), side="right")
-            states = states[outputs]
-            counts = sum_by(counts, interval, len(outputs) - 1)
-        return self.system.people(states), self.system.events(counts)
+        return self.system.people(schedule.at_outputs(states)), self.system.events(
+            schedule.between_outputs(counts)
+        )

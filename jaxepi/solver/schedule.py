@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Numbers, float_type, is_traced
+from ..arrays import Numbers, float_type, is_traced, sum_by
 from ..models.prepared import Times
 
 # Of the mean interval: a longer one is cut up. Months and the like are a little longer than their mean.
@@ -32,6 +32,14 @@ class Steps(NamedTuple):
     upper: Float[Numbers, "segment 1"]
     ends: Float[Numbers, "2"]  # of the run
 
+    def stage_times(self) -> Float[Array, "segment step 3"]:
+        """The start, middle and end of each. At a jump, a step must see the value on its own side."""
+        starts, lengths, lower, upper, ends = map(jnp.asarray, self)
+        times = starts[..., None] + lengths[..., None] * np.array([0, 0.5, 1])
+        margin = jax.lax.stop_gradient(time_margin(ends))
+        inside = jnp.minimum(jnp.maximum(times, lower[..., None] + margin), upper[..., None] - margin)
+        return times + jax.lax.stop_gradient(inside - times)
+
 
 class Schedule(eqx.Module):
     boundaries: Float[Numbers, " boundary"]  # the ends of the segments
@@ -48,6 +56,17 @@ class Schedule(eqx.Module):
     def regular(self) -> bool:
         """Whether the segments are the intervals between outputs."""
         return len(self.boundaries) == len(self.outputs)
+
+    def at_outputs(self, values: Float[Array, "boundary ..."]) -> Float[Array, "time ..."]:
+        return values if self.regular else values[jnp.asarray(self.outputs)]
+
+    def between_outputs(self, values: Float[Array, "segment ..."]) -> Float[Array, "interval ..."]:
+        """The sums over the segments of each interval."""
+        if self.regular:
+            return values
+        outputs = jnp.asarray(self.outputs)
+        interval = jnp.searchsorted(outputs[1:-1], np.arange(self.segments), side="right")
+        return sum_by(values, interval, len(outputs) - 1)
 
     def step_times(self, steps: Array | int, capacity: int) -> tuple[Array, Array]:
         """The start and the length of every step, with steps past `steps` in a segment made empty."""

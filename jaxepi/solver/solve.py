@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import extremes, sum_by
+from ..arrays import extremes
 from ..compiling import quick_jit
 from ..models.base import AbstractModel
 from ..models.start import AbstractStart
 from ..process import without_collection
 from ..staging.folding import folded
+from ..staging.kernel import one_kernel
 from ..staging.tiling import tiled
 from .grid import Grid
 from .plan import Plan
@@ -32,24 +33,30 @@ class Solution(NamedTuple):
     grids: dict[str, Grid]
 
 
-def _at_outputs(schedule, values):
-    return values if schedule.regular else values[jnp.asarray(schedule.outputs)]
-
-
-def _between_outputs(schedule, values):
-    if schedule.regular:
-        return values
-    outputs = jnp.asarray(schedule.outputs)
-    interval = jnp.searchsorted(outputs[1:-1], jnp.arange(schedule.segments), side="right")
-    return sum_by(values, interval, len(outputs) - 1)
-
-
 def _by_matrices(problem: Problem, state: Array) -> tuple[Array, Array]:
-    if problem.plan.external is None:
-        return take_steps(problem.step_data(), state, problem.steps, problem.system.totals())
-    from .external.stepping import take_external_steps
+    plan, steps = problem.plan, problem.steps
+    if plan.external is not None:
+        from .external.stepping import take_external_steps
 
-    return take_external_steps(problem, state, problem.plan.external)
+        return take_external_steps(problem, state, plan.external)
+    if plan.steps is not None:  # one step crosses a segment that only pads the plan
+        spare = jnp.asarray(plan.schedule.lengths) == 0
+        spare = jnp.pad(spare, (0, len(problem.schedule.lengths) - len(spare)))
+        steps = jnp.where(spare[problem.schedule.kinds], 1, steps)
+    return take_steps(problem.step_data(), state, steps, problem.system.totals())
+
+
+def _solved(problem: Problem) -> Solution:
+    state = problem.initial_state()
+    if suits(problem):
+        people, events, least, most, admissible = take_unrolled_steps(problem, state)
+        valid = problem.valid_but_for_rates & admissible
+    else:
+        people, events = problem.series(state, *_by_matrices(problem, state))
+        least, most = extremes(jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1))
+        valid = jnp.asarray(problem.valid)
+    sound = jnp.isfinite(most) & (least >= -_UNDERSHOOT * most)
+    return Solution(people, events, valid, valid & sound, problem.grids)
 
 
 def solve_in_place(
@@ -59,28 +66,21 @@ def solve_in_place(
 
     Called within a program, this sees which values are constants, and leaves out the work that they spare.
     """
-    problem = Problem(model, start, plan, first)
-    state = problem.initial_state()
-    if plan.external is None and suits(problem) and __import__("os").environ.get("U", "1") == "1":
-        people, events, least, most = take_unrolled_steps(problem, state)
-        people = {name: _at_outputs(problem.schedule, each) for name, each in people.items()}
-        events = {name: _between_outputs(problem.schedule, each) for name, each in events.items()}
-    else:
-        people, events = problem.series(state, *_by_matrices(problem, state))
-        least, most = extremes(jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1))
-    sound = jnp.isfinite(most) & (least >= -_UNDERSHOOT * most)
-    valid = jnp.asarray(problem.valid)
-    return Solution(people, events, valid, valid & sound, problem.grids)
+    small = []
+
+    def traced() -> Solution:
+        problem = Problem(model, start, jax.tree.map(jnp.asarray, plan), first)
+        small.append(suits(problem))
+        return _solved(problem)
+
+    program = folded(traced)
+    return one_kernel(program) if all(small) else program()
 
 
 def solve_in_program(model: AbstractModel, start: AbstractStart, plan: Plan, groups: int) -> Solution:
-    """`solve_in_place` for a user's own program, whose constants and whose `jax.vmap` are not ours to choose."""
-
-    def once() -> Solution:
-        return folded(lambda: solve_in_place(model, start, jax.tree.map(jnp.asarray, plan)))
-
+    """`solve_in_place` within a user's own program, whose `jax.vmap` may be of any size."""
     with without_collection():
-        return tiled(once, int(__import__("os").environ.get("T", members_at_a_time(groups))))
+        return tiled(lambda: solve_in_place(model, start, plan), members_at_a_time(groups))
 
 
 @quick_jit

@@ -136,8 +136,8 @@ def _segments(data: StepData, start: Array, steps: Array | int, outputs: Array) 
     """The outputs of each segment's last step, and the sum over its steps."""
     step_of = _stepper(data, outputs, forward=not isinstance(steps, int))
 
-    def segment(x: Array, now: tuple[Array, Table, Due]) -> tuple[Array, tuple[Array, Array]]:
-        kind, table, due = now
+    def segment(x: Array, now: tuple[Array, Table, Due, Array]) -> tuple[Array, tuple[Array, Array]]:
+        kind, table, due, own = now
         step = step_of(kind)
         blank = events = jnp.zeros((*x.shape[:-1], outputs.shape[-2]))
         if data.jump is not None:
@@ -150,11 +150,12 @@ def _segments(data: StepData, start: Array, steps: Array | int, outputs: Array) 
             return x, seen, total + seen
 
         # Once it has overflowed, a solve with an open number of steps need not take them.
-        count = steps if isinstance(steps, int) else steps * unvmap_any(extremes(x)[1] < np.inf)
+        count = steps if isinstance(steps, int) else own * unvmap_any(extremes(x)[1] < np.inf)
         x, last, total = jax.lax.fori_loop(0, count, body, (x, blank + np.nan, events))
         return x, (last, total)
 
-    return jax.lax.scan(segment, start, (data.kinds, data.table, data.due or {}))[1]
+    along = data.kinds, data.table, data.due or {}, jnp.broadcast_to(steps, data.kinds.shape)
+    return one_kernel(lambda: jax.lax.scan(segment, start, along)[1], reversible=isinstance(steps, int))
 
 
 def _per_step(
@@ -292,7 +293,7 @@ def every_step(data: StepData, start: Array, steps: int) -> tuple[Array, Array, 
 def take_steps(data: StepData, start: Array, steps: Array | int, totals: np.ndarray) -> tuple[Array, Array]:
     """`totals` times the state at the end of each segment, and the events in the segment.
 
-    `steps` may be traced, at most the table's capacity; there is then no reverse derivative.
+    `steps` may be an array, by segment, of at most the table's capacity; there is then no reverse derivative.
     """
     change = data.propagators.change
     counts = data.propagators.counts

@@ -1,8 +1,8 @@
 """The steps of a small system, written out unknown by unknown.
 
-The method is that of `stepping.py`. But each unknown is an array over groups, and a product has only the terms
-that the flows can make. A step is then a little arithmetic on whole vectors, and a series that nobody reads is
-never computed.
+The method is that of `stepping.py`. But each unknown is an array over groups, and a product has only the
+terms that the flows can make. A step is then a little arithmetic on whole vectors, and a series that nobody
+reads is never computed.
 """
 
 import functools
@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..staging.kernel import one_kernel
+from ..staging.peeling import peeled
 from ..staging.region import kept_whole
 from .blocks import Key, from_group_axis
 from .inputs import Table, _Moment
@@ -49,16 +50,19 @@ class _Matrices(NamedTuple):
 class Unrolled(NamedTuple):
     """The result of all steps."""
 
-    people: dict[str, Float[Array, "boundary group"]]
-    events: dict[str, Float[Array, "segment group"]]
+    people: dict[str, Float[Array, "time group"]]
+    events: dict[str, Float[Array, "interval group"]]
     least: Float[Array, ""]  # of any compartment at any boundary
     most: Float[Array, ""]  # or NaN
+    admissible: Bool[Array, ""]  # no rate of time was negative
 
 
 def suits(problem: Problem) -> bool:
     system, schedule = problem.system, problem.schedule
     groups = problem.network.most_groups
-    if not isinstance(problem.steps, int) or problem.space.shape or problem.network.pulses():
+    if not isinstance(problem.steps, int) or problem.plan.external is not None:
+        return False
+    if problem.space.shape or problem.network.pulses():
         return False
     if groups > _MOST_GROUPS or sum(system.states.values()) ** 2 > 2 * _MOST_TERMS:
         return False
@@ -142,39 +146,71 @@ class _FromRows(_Moment):
         return from_group_axis(jnp.stack(self.reads[self.where[key]], -1), self.network.columns(compartment))
 
 
-def _stepper(problem: Problem) -> Callable[[_Matrices, Table, Rows], tuple[Rows, Rows]]:
-    """The state after a step, and its events."""
+def _shared_table(problem: Problem) -> tuple[Table, Callable[[Table], Table]]:
+    """The table with its rates `peeled`, and what completes its row for one time."""
+    table, times = problem.table, problem.all_steps.stage_times()
+    parts = [peeled(rate, times) for rate in problem.network.time_profiles()]
+    rates = [part[0] if part else whole for part, whole in zip(parts, table.rates, strict=True)]
+
+    def completed(row: Table) -> Table:
+        return row._replace(
+            rates=[part[1](x) if part else x for part, x in zip(parts, row.rates, strict=True)]
+        )
+
+    return table._replace(rates=rates), completed
+
+
+def _stepper(
+    problem: Problem, completed: Callable[[Table], Table]
+) -> Callable[[_Matrices, Table, Rows], tuple[Rows, Rows, Rows]]:
+    """The state after a step, its events, and the least value that it met of each rate of time."""
     patterns = _Matrices(*map(_hashable, _patterns(problem.system)))
 
     @jax.jit  # so that it is traced once
     def inputs(row: Table, reads: Rows) -> Rows:
         return list(jnp.unstack(_FromRows(problem.inputs, row, reads).inputs(), axis=-1))
 
-    def step(matrices: _Matrices, table: Table, x: Rows) -> tuple[Rows, Rows]:
+    def step(matrices: _Matrices, table: Table, x: Rows) -> tuple[Rows, Rows, Rows]:
         def times(index: int, vector: Rows) -> Rows:
             return _product(patterns[index], matrices[index], vector) if len(patterns[index]) else []
 
-        def at(time: int, reads: Rows) -> Rows:
-            return _apart(inputs(jax.tree.map(lambda leaf: leaf[time], table), reads))
-
-        u1 = at(0, times(0, x))
+        rows = [completed(jax.tree.map(operator.itemgetter(time), table)) for time in range(3)]
+        u1 = _apart(inputs(rows[0], times(0, x)))
         z2 = times(1, x + u1)
-        u2 = at(1, z2)
-        u3 = at(1, list(map(operator.add, z2, times(2, list(map(operator.sub, u2, u1)))))) if u1 else []
-        u4 = at(2, times(3, x + u1 + u3))
-        step_input = x + u1 + list(map(operator.add, u2, u3)) + u4
-        return list(map(operator.add, x, times(4, step_input))), times(5, step_input)
+        u2 = _apart(inputs(rows[1], z2))
+        u3 = _apart(inputs(rows[1], _sums(z2, times(2, list(map(operator.sub, u2, u1)))))) if u1 else []
+        u4 = _apart(inputs(rows[2], times(3, x + u1 + u3)))
+        step_input = x + u1 + _sums(u2, u3) + u4
+        rates = jax.lax.stop_gradient([row.rates for row in rows])
+        return _sums(x, times(4, step_input)), times(5, step_input), functools.reduce(_lesser, rates)
 
     # A gradient keeps only the states, which is quicker than storing every stage.
     return jax.checkpoint(step, prevent_cse=False)
 
 
+def _sums(first: Rows, second: Rows) -> Rows:
+    return list(map(operator.add, first, second))
+
+
+def _lesser(least: Rows, others: Rows) -> Rows:
+    """Quicker than `minimum`, as it passes over NaN."""
+    return [jnp.where(new < old, new, old) for old, new in zip(least, others, strict=True)]
+
+
+class _Carry(NamedTuple):
+    state: Rows
+    counts: Rows  # since the start of the segment
+    rates: Rows  # the least so far, or 0
+    bounds: Rows  # the least people so far in any compartment, and minus the most
+
+
 def take_unrolled_steps(problem: Problem, start: Float[Array, "group state"]) -> Unrolled:
-    system, network = problem.system, problem.network
-    step = _stepper(problem)
-    matrices = _laid_out(problem.step_data().propagators, len(start))
+    system, network, schedule = problem.system, problem.network, problem.schedule
+    table, completed = _shared_table(problem)
+    step = _stepper(problem, completed)
+    matrices = _laid_out(problem.propagators(), len(start))
     alike = len(matrices.change) == 1
-    matrices = jax.tree.map(lambda leaf: leaf[0] if alike else leaf[problem.schedule.kinds], matrices)
+    matrices = jax.tree.map(lambda leaf: leaf[0] if alike else leaf[schedule.kinds], matrices)
     nothing = jnp.zeros(len(start))
 
     def people_in(x: Rows) -> dict[str, Array]:
@@ -183,31 +219,37 @@ def take_unrolled_steps(problem: Problem, start: Float[Array, "group state"]) ->
             for (name, labels), row in zip(network.labels.items(), system.totals(), strict=True)
         }
 
-    def segment(carry: tuple[Rows, Array, Array], now: tuple[_Matrices | None, Table]) -> tuple[tuple, tuple]:
-        x, least, most = carry
+    def segment(carry: _Carry, now: tuple[_Matrices | None, Table]) -> tuple[_Carry, tuple[dict, Rows]]:
         own, table = now
-        own = own or matrices
 
-        def onward(sums: tuple[Rows, Rows], row: Table) -> tuple[tuple[Rows, Rows], None]:
-            x, counts = step(own, row, sums[0])
-            return (x, list(map(operator.add, sums[1], counts))), None
+        def onward(carry: _Carry, row: Table) -> tuple[_Carry, None]:
+            x, counts, rates = step(own or matrices, row, carry.state)
+            return _Carry(x, _sums(carry.counts, counts), _lesser(carry.rates, rates), carry.bounds), None
 
+        carry = carry._replace(counts=[nothing] * len(system.counts))
         if problem.steps == 1:
-            x, counts = step(own, jax.tree.map(lambda leaf: leaf[0], table), x)
+            carry, _ = onward(carry, jax.tree.map(operator.itemgetter(0), table))
         else:
-            (x, counts), _ = jax.lax.scan(onward, (x, [nothing] * len(system.counts)), table, problem.steps)
-        people = people_in(x)
+            carry, _ = jax.lax.scan(onward, carry, table, problem.steps)
+        people, bounds = people_in(carry.state), carry.bounds
         for each in jax.lax.stop_gradient(list(people.values())):
             each = each if len(each) == 1 else jnp.pad(each, (0, len(start) - len(each)))
-            least, most = jnp.where(each < least, each, least), jnp.where(each > most, each, most)
-        return (x, least, most), (people, counts)
+            bounds = _lesser(bounds, [each, -each])
+        return carry._replace(counts=[], bounds=bounds), (people, carry.counts)
 
-    first = list(jnp.unstack(start, axis=-1))
-    along = (None if alike else matrices, problem.table)
-    (last, least, most), (people, counts) = one_kernel(
-        lambda: jax.lax.scan(segment, (first, nothing, nothing), along, problem.schedule.segments)
-    )
-    people = {name: jnp.concatenate([each[None], people[name]]) for name, each in people_in(first).items()}
+    rates = [jnp.zeros(each.shape[3:]) for each in problem.table.rates]
+    first = _Carry(list(jnp.unstack(start, axis=-1)), [], rates, [nothing, nothing])
+    along = (None if alike else matrices, table)
+    last, (people, counts) = one_kernel(lambda: jax.lax.scan(segment, first, along, schedule.segments))
+    people = {
+        name: jnp.concatenate([each[None], people[name]]) for name, each in people_in(first.state).items()
+    }
     # What is not finite stays so to the end, and makes this NaN.
-    spoilt = jax.lax.stop_gradient(_total(last, nothing)) * 0
-    return Unrolled(people, system.events(counts), jnp.min(least), jnp.max(most + spoilt))
+    spoilt = jax.lax.stop_gradient(_total(last.state, nothing)) * 0
+    return Unrolled(
+        people=jax.tree.map(schedule.at_outputs, people),
+        events=jax.tree.map(schedule.between_outputs, system.events(counts)),
+        least=jnp.min(last.bounds[0]),
+        most=jnp.max(spoilt - last.bounds[1]),
+        admissible=problem.inputs.admissible(table._replace(rates=last.rates)),
+    )

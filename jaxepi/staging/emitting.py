@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,28 +12,32 @@ from jax.extend import core
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from .region import plain_call
+from .region import plain_call, whole_call
+
+Dimensions = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
 
 # What XLA can emit within such a call. It cannot sort or scatter there, nor call foreign code.
 _ALLOWED = frozenset(
     """
-    abs add add_any and broadcast_in_dim clamp closed_call concatenate cond convert_element_type copy cos
+    abs add add_any and broadcast_in_dim ceil clamp closed_call concatenate cond convert_element_type copy cos
     custom_jvp_call div dot_general dynamic_slice dynamic_update_slice empty2 eq eval_jaxpr exp expm1 floor
-    ge gt integer_pow iota is_finite jit kept_whole le log log1p logistic lt max min mul ne neg not optimization_barrier
-    or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum remat2 reshape
-    rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose
-    unstack unvmap_any while
+    gather ge gt integer_pow iota is_finite jit kept_whole le linear_map log log1p log2 logistic lt max min
+    mul ne neg not one_kernel optimization_barrier or pad pow reduce reduce_and reduce_max reduce_min
+    reduce_or reduce_precision reduce_sum remat2 reshape rev rsqrt scan select_n sign sin slice split sqrt
+    square squeeze stack stop_gradient sub tanh transpose unstack unvmap_any while
     """.split()  # noqa: SIM905
 )
-_MOST_REDUCED = 4095  # elements; XLA gives more to a library
-_MOST_WORK = 2**17  # multiplications of a product, past which more cores are quicker
+_MOST_WORK = 2**17  # multiplications in one operation, past which more cores are quicker
+_MOST_TERMS = 24  # of a product of two matrices that is written out, since a library would be slower
 
-# Before JAX 0.12, XLA cannot multiply two matrices in such a call, and it drops barriers before it fuses.
+# Before JAX 0.12, XLA cannot call its library from a kernel, and it drops barriers before it fuses.
 _OLDER = jax.__version_info__ < (0, 12)
-_MOST_ROWS = 8  # of a matrix that is then multiplied row by row
+_MOST_REDUCED = 4095  # elements; more go to that library, as do all products of two matrices
+_MOST_ROWS = 8  # of a matrix that is multiplied row by row instead
 
 
 def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
+    """The call of `jaxpr`, as a CPU is to have it."""
     import os
 
     if os.environ.get("DBG"):
@@ -47,7 +51,7 @@ def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
         )
     if os.environ.get("KERNEL") == "0" or not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
         return plain_call(*args, jaxpr=jaxpr)
-    call = functools.partial(plain_call, jaxpr=_for_older(jaxpr) if _OLDER else jaxpr)
+    call = functools.partial(plain_call, jaxpr=_rewritten(jaxpr))
     return _not_inlined(call, *args, xla_cpu_small_call="true")
 
 
@@ -65,49 +69,78 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 def _fits(eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
-    operands: list[Any] = [each.aval for each in eqn.invars]
-    if name.startswith("reduce") and name != "reduce_precision":
-        return name in _ALLOWED and operands[0].size <= _MOST_REDUCED
-    if name != "dot_general":
-        return name in _ALLOWED
-    rows, terms, columns = _sizes(eqn)
-    return operands[0].size * columns <= _MOST_WORK and (
-        not _OLDER or terms == 1 or min(rows, columns) <= _MOST_ROWS
-    )
+    types: list[Any] = [each.aval for each in (*eqn.invars, *eqn.outvars)]
+    if name not in _ALLOWED:
+        return False
+    if name == "dot_general":
+        rows, terms, columns = _sizes(eqn.params["dimension_numbers"], *types[:2])
+        possible = not _OLDER or terms <= _MOST_TERMS or min(rows, columns) <= _MOST_ROWS
+        return possible and types[-1].size * terms <= _MOST_WORK
+    if _OLDER and name.startswith("reduce") and name != "reduce_precision":
+        return types[0].size <= _MOST_REDUCED
+    return name != "mul" or types[-1].size <= _MOST_WORK
 
 
-def _free_axes(dimensions: Any, side: int, rank: int) -> list[int]:
+def _free_axes(dimensions: Dimensions, side: int, rank: int) -> list[int]:
     summed, batch = dimensions
     return [axis for axis in range(rank) if axis not in (*summed[side], *batch[side])]
 
 
-def _sizes(eqn: core.JaxprEqn) -> tuple[int, int, int]:
+def _sizes(dimensions: Dimensions, left: Array, right: Array) -> tuple[int, int, int]:
     """The rows, the terms and the columns of a product."""
-    dimensions = eqn.params["dimension_numbers"]
-    left, right = (each.aval.shape for each in eqn.invars)  # pyright: ignore[reportAttributeAccessIssue]
     rows, columns = (
-        math.prod(shape[axis] for axis in _free_axes(dimensions, side, len(shape)))
-        for side, shape in enumerate((left, right))
+        math.prod(each.shape[axis] for axis in _free_axes(dimensions, side, each.ndim))
+        for side, each in enumerate((left, right))
     )
-    return rows, math.prod(left[axis] for axis in dimensions[0][0]), columns
+    return rows, math.prod(left.shape[axis] for axis in dimensions[0][0]), columns
 
 
-def _row_by_row(left: Array, right: Array, **params: Any) -> Array:
-    """`dot_general` as products with vectors."""
+def _apart(*args: Array) -> Sequence[Array]:
+    """The same values, which XLA computes once and not within each of their uses."""
+    if _OLDER and args:
+        return _not_inlined(lambda *same: list(same), *args)
+    return jax.lax.optimization_barrier(args)
+
+
+def _product(left: Array, right: Array, **params: Any) -> Array:
     dimensions = params["dimension_numbers"]
-    operands = [left, right]
-    free = [_free_axes(dimensions, side, each.ndim) for side, each in enumerate(operands)]
-    sizes = [math.prod(each.shape[axis] for axis in axes) for each, axes in zip(operands, free, strict=True)]
-    if min(sizes) <= 1:
+    rows, terms, columns = _sizes(dimensions, left, right)
+    if min(rows, terms, columns) <= 1 or (terms > _MOST_TERMS and not _OLDER):
         return jax.lax.dot_general_p.bind(left, right, **params)
-    side = int(sizes[1] < sizes[0])
-    place, axis = next((i, axis) for i, axis in enumerate(free[side]) if operands[side].shape[axis] > 1)
-    parts = jnp.split(operands[side], operands[side].shape[axis], axis)
-    products = [_row_by_row(*((left, part) if side else (part, right)), **params) for part in parts]
-    return jnp.concatenate(products, len(dimensions[1][0]) + side * len(free[0]) + place)
+    if terms <= _MOST_TERMS:
+        dtype = params["preferred_element_type"] or left.dtype
+        return _term_by_term(left.astype(dtype), right.astype(dtype), dimensions)
+    side = int(columns < rows)
+    cut = (left, right)[side]
+    place, axis = next(
+        each for each in enumerate(_free_axes(dimensions, side, cut.ndim)) if cut.shape[each[1]] > 1
+    )
+    parts = jnp.split(cut, cut.shape[axis], axis)
+    products = [_product(*((left, part) if side else (part, right)), **params) for part in parts]
+    before = len(dimensions[1][0]) + side * len(_free_axes(dimensions, 0, left.ndim))
+    return jnp.concatenate(products, before + place)
 
 
-def _lowered_as(original: core.Primitive, fn: Callable[..., Any]) -> core.Primitive:
+def _term_by_term(left: Array, right: Array, dimensions: Dimensions) -> Array:
+    def arranged(values: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
+        values = jnp.moveaxis(values, (*summed, *batch), range(len(summed) + len(batch)))
+        return jax.lax.collapse(values, 0, len(summed))
+
+    factors = left, right = _apart(*map(arranged, (left, right), *dimensions))
+    shared = len(dimensions[1][0])
+    shape = left.shape[1:] + right.shape[1 + shared :]
+    axes = range(left.ndim - 1), (*range(shared), *range(left.ndim - 1, len(shape)))
+
+    def term(index: int) -> Array:
+        parts = (jax.lax.index_in_dim(each, index, keepdims=False) for each in factors)
+        return jax.lax.mul(
+            *(jax.lax.broadcast_in_dim(x, shape, own) for x, own in zip(parts, axes, strict=True))
+        )
+
+    return _apart(functools.reduce(jax.lax.add, map(term, range(len(left)))))[0]
+
+
+def _lowered_as(original: core.Primitive, fn: Callable[..., object]) -> core.Primitive:
     primitive = core.Primitive(f"{original.name}_in_kernel")
     primitive.multiple_results = original.multiple_results
     primitive.def_effectful_abstract_eval(original.abstract_eval)
@@ -115,25 +148,22 @@ def _lowered_as(original: core.Primitive, fn: Callable[..., Any]) -> core.Primit
     return primitive
 
 
-_product = _lowered_as(jax.lax.dot_general_p, _row_by_row)
-_barrier = _lowered_as(
-    jax.lax.optimization_barrier_p,
-    lambda *args: _not_inlined(lambda *same: list(same), *args) if args else [],
-)
+_IN_KERNEL = {
+    "dot_general": _lowered_as(jax.lax.dot_general_p, _product),
+    "optimization_barrier": _lowered_as(jax.lax.optimization_barrier_p, _apart),
+    "one_kernel": whole_call,
+}
 
 
-def _for_older(value: Any) -> Any:
-    """A jaxpr, or any parameter of an equation, with the products and barriers that the older XLA needs."""
+def _rewritten(value: Any) -> Any:
+    """A jaxpr, or any parameter of an equation, with the primitives that suit a kernel."""
 
     def own(eqn: core.JaxprEqn) -> core.JaxprEqn:
-        if eqn.primitive.name == "dot_general" and _sizes(eqn)[1] > 1:
-            return eqn.replace(primitive=_product)
-        if eqn.primitive.name == "optimization_barrier":
-            return eqn.replace(primitive=_barrier)
-        return eqn.replace(params={name: _for_older(each) for name, each in eqn.params.items()})
+        params = {name: _rewritten(each) for name, each in eqn.params.items()}
+        return eqn.replace(primitive=_IN_KERNEL.get(eqn.primitive.name), params=params)
 
     if isinstance(value, core.Jaxpr):
         return value.replace(eqns=list(map(own, value.eqns)))
     if isinstance(value, core.ClosedJaxpr):
-        return value.replace(jaxpr=_for_older(value.jaxpr))
-    return tuple(map(_for_older, value)) if type(value) is tuple else value
+        return value.replace(jaxpr=_rewritten(value.jaxpr))
+    return tuple(map(_rewritten, value)) if type(value) is tuple else value

@@ -4,6 +4,7 @@ XLA leaves most of them to run time: a table of cosines is made again in every c
 parts is a kernel to compile.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,15 +22,15 @@ from .region import Result
 _LARGEST = 2**18  # elements of a constant that goes into a program
 
 
-def folded(fn: Callable[[], Result]) -> Result:
-    """`fn()`, which may close over traced values."""
+def folded(fn: Callable[[], Result]) -> Callable[[], Result]:
+    """`fn` with its constants worked out. It is traced now, and may close over traced values."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    results = None if closed.effects else _with_constants_folded(flattened(closed))
-    results = eval_jaxpr(closed.jaxpr, closed.consts) if results is None else results
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    rest = None if closed.effects else _without_constant_work(flattened(closed))
+    rest = rest or functools.partial(eval_jaxpr, closed.jaxpr, closed.consts)
+    return lambda: jax.tree.unflatten(jax.tree.structure(shapes), rest())
 
 
-def _with_constants_folded(flat: Flat) -> list[Array] | None:
+def _without_constant_work(flat: Flat) -> Callable[[], list[Array]] | None:
     concrete = {var: value for var, value in flat.constants.items() if not is_traced(value)}
     known = set(concrete)
     early, late = [], []
@@ -45,9 +46,9 @@ def _with_constants_folded(flat: Flat) -> list[Array] | None:
     values = Program(core.ClosedJaxpr(flat.part(list(concrete), early, needed), ()))(list(concrete.values()))
     if values is None:
         return None
-    constants = [_as_constant(value, var.aval) for var, value in zip(needed, values, strict=True)]
     rest = flat.part([*flat.constants, *needed], late, flat.whole.outvars)
-    return eval_jaxpr(rest, (), *flat.constants.values(), *constants)
+    types = [each.aval for each in needed]
+    return lambda: eval_jaxpr(rest, (), *flat.constants.values(), *map(_as_constant, values, types))
 
 
 def _as_constant(value: np.ndarray, aval: Any) -> Array | np.ndarray:

@@ -17,7 +17,9 @@ class Flat(NamedTuple):
     whole: core.Jaxpr  # takes the constants and then the arguments
     constants: dict[core.Var, Any]  # all that it closes over, traced or not
 
-    def part(self, arguments: Sequence[core.Var], eqns: list[core.JaxprEqn], results: Sequence[Atom]) -> core.Jaxpr:
+    def part(
+        self, arguments: Sequence[core.Var], eqns: list[core.JaxprEqn], results: Sequence[Atom]
+    ) -> core.Jaxpr:
         return opened(self.whole, arguments, eqns, results)
 
     def read_by(self, eqns: Sequence[core.JaxprEqn]) -> list[core.Var]:
@@ -52,5 +54,7 @@ def flattened(closed: core.ClosedJaxpr) -> Flat:
 
     arguments = closed.jaxpr.invars
     results = add(closed, arguments)
-    whole, _ = pe.dce_jaxpr(opened(closed.jaxpr, [*constants, *arguments], eqns, results), True, instantiate=True)
+    whole, _ = pe.dce_jaxpr(
+        opened(closed.jaxpr, [*constants, *arguments], eqns, results), True, instantiate=True
+    )
     return Flat(whole, constants)

@@ -1,8 +1,8 @@
 """Running a loop of small operations as one kernel on a CPU.
 
 XLA's CPU runtime calls each operation of a loop's body in turn, which for a small model costs many times the
-arithmetic. It emits a call as a single function if the call has certain attributes, and gives them itself only
-to the very smallest loops. `one_kernel` asks for that, and carries the request through derivatives and
+arithmetic. It emits a call as a single function if the call has certain attributes, and gives them itself
+only to the very smallest loops. `one_kernel` asks for that, and carries the request through derivatives and
 `jax.vmap`. On other devices, or where XLA could not comply, it is a plain call.
 """
 
@@ -17,7 +17,7 @@ from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
 from .emitting import emitted
-from .region import Result, call_as, plain_call, region_primitive, replaced, varied
+from .region import Result, call_as, mapped_call, plain_call, region_primitive, replaced, varied
 
 _kernel = region_primitive("one_kernel")
 
@@ -50,9 +50,7 @@ def _transposed(cotangents: Sequence[Any], *args: Any, jaxpr: core.Jaxpr, revers
 def _batched(
     args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, reversible: bool
 ) -> tuple:
-    mapped = jax.vmap(functools.partial(plain_call, jaxpr=jaxpr), tuple(axes))
-    results = one_kernel(lambda: mapped(*args), reversible=reversible)
-    return results, [0] * len(results)
+    return mapped_call(args, axes, jaxpr, functools.partial(one_kernel, reversible=reversible))
 
 
 ad.primitive_jvps[_kernel] = _jvp

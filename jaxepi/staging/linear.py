@@ -20,8 +20,8 @@ _linear = region_primitive("linear_map")
 def linear_map(fn: Map, *args: Array, transposed: bool = False) -> Array:
     """`fn(*args, transposed=False, bounded=False)`, which is linear in the last of `args` and has its type.
 
-    `fn` closes over nothing traced. It gives the transposed map if asked, and if `bounded` it uses only what JAX
-    can differentiate in reverse; second derivatives take that way.
+    `fn` closes over nothing traced. It gives the transposed map if asked, and if `bounded` it uses only what
+    JAX can differentiate in reverse; second derivatives take that way.
     """
     closed = jax.make_jaxpr(functools.partial(fn, transposed=transposed, bounded=False))(*args)
     jaxpr = opened(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])

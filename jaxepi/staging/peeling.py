@@ -1,7 +1,7 @@
 """Cutting the last sums and products off a function of time.
 
-A table of `1 + amplitude × cos(time)` differs between the members of an ensemble, and has a derivative. One of
-`cos(time)` serves them all, and the rest is less work in the loop than reading it from memory.
+A table of `1 + amplitude × cos(time)` differs between the members of an ensemble, and has a derivative.
+One of `cos(time)` serves them all, and the rest is less work in the loop than reading it from memory.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _CHEAP = frozenset({"add", "broadcast_in_dim", "mul", "neg", "reshape", "squeeze
 
 
 def peeled(fn: Callable[[Array], Array], times: Array) -> tuple[Array, Callable[[Array], Array]] | None:
-    """A table over `times`, and what turns one of its rows into `fn` of that time; `None` if nothing is cut."""
+    """A table over `times`, and what turns one of its rows into `fn` of that time; or `None`."""
     closed = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct((), times.dtype))
     if closed.effects:
         return None

@@ -1,6 +1,5 @@
 """A call whose program is a parameter, with the rules that all such calls share."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -75,9 +74,34 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[object], *, jaxpr: core.Ja
     return jax.jvp(*varied(primals, tangents, jaxpr))
 
 
+_watched = core.Primitive("watched")  # an identity that tells on which axes `vmap` has its arguments
+_watched.multiple_results = True
+_watched.def_impl(lambda *args, note: args)
+_watched.def_abstract_eval(lambda *args, note: args)
+batching.primitive_batchers[_watched] = lambda args, axes, note: (args, note(axes) or axes)
+
+
+def mapped_call(
+    args: Sequence[Array], axes: Sequence[int | None], jaxpr: core.Jaxpr, within: Callable[[Callable], Any]
+) -> tuple[list[Array], list[int | None]]:
+    """The results of `vmap` of the program, and their axes. One that all members share gets none."""
+    found: list[int | None] = [None] * len(jaxpr.outvars)
+
+    def note(own: Sequence[int | None]) -> None:
+        found[:] = [None if axis is None else 0 for axis in own]
+
+    def one(*args: Array) -> tuple[list[Array], list[Array]]:
+        results = plain_call(*args, jaxpr=jaxpr)
+        _watched.bind(*results, note=note)
+        pairs = list(zip(results, found, strict=True))
+        return [x for x, axis in pairs if axis is not None], [x for x, axis in pairs if axis is None]
+
+    own, shared = map(iter, within(lambda: jax.vmap(one, tuple(axes), (0, None))(*args)))
+    return [next(shared if axis is None else own) for axis in found], found
+
+
 def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, **_: object) -> tuple:
-    results = jax.vmap(functools.partial(plain_call, jaxpr=jaxpr), tuple(axes))(*args)
-    return results, [0] * len(results)
+    return mapped_call(args, axes, jaxpr, lambda fn: fn())
 
 
 def _without_dead_code(used: list[bool], *rest: object) -> tuple[list[bool], core.JaxprEqn | None]:
@@ -90,9 +114,9 @@ def _without_dead_code(used: list[bool], *rest: object) -> tuple[list[bool], cor
     return needed, eqn.replace(invars=invars, outvars=outvars, params=eqn.params | {"jaxpr": jaxpr})
 
 
-_whole = region_primitive("kept_whole")
+whole_call = region_primitive("kept_whole")
 
 
 def kept_whole(fn: Callable[[], Result]) -> Result:
     """`fn()`, of which JAX moves no part out of a loop. Each part would be a kernel to compile."""
-    return call_as(_whole, fn)
+    return call_as(whole_call, fn)

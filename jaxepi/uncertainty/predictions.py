@@ -13,11 +13,10 @@ from ..likelihood.objective import Likelihood
 from ..likelihood.observation_term import Prediction
 from ..likelihood.padding import repeated
 from ..likelihood.surveillance_term import SurveillanceTerm
-from ..parallel import map_rows
+from ..parallel import accelerators, largest_batch, map_rows
 
 Positions = Float[np.ndarray, "draw entry"]
 
-_ACCELERATOR_BATCH = 64  # solves in one `jax.vmap`, which is of little gain on a CPU
 
 # In NumPy.
 _AT_ONCE = 512  # positions; always so many, so that one trace serves all calls
@@ -65,7 +64,8 @@ def predictions_at(likelihood: Likelihood, positions: Positions, outbreaks: list
         parts = [_predict_together(each, bare) for each in rounds]
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
     else:
-        batch = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
-        found = map_rows(_predict, positions, bare.padded(), batch=batch)
+        padded = bare.padded()
+        batch = min(largest_batch(_predict, positions, padded), count) if accelerators() else 1
+        found = map_rows(_predict, positions, padded, batch=batch)
     trimmed = {member: each.terms.trimmed(found[member]) for each in batches for member in each.members}
     return [jax.tree.map(np.float64, each) for member in sorted(trimmed) for each in trimmed[member]]

@@ -26,7 +26,7 @@ def loop(rates, inside=lambda x: x):
     return {"last": last, "flows": flows}
 
 
-WRAPPERS = {"kernel": one_kernel, "tiles": lambda fn: tiled(fn, 2), "folded": folded}
+WRAPPERS = {"kernel": one_kernel, "tiles": lambda fn: tiled(fn, 2), "folded": lambda fn: folded(fn)()}
 TRANSFORMS = {
     "value": lambda f: f(RATES),
     "forward": lambda f: jax.jacfwd(f)(RATES),
@@ -44,7 +44,7 @@ def compiled_text(fn):
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
 def test_all_three_together_give_what_plain_jax_does(transform):
     def wrapped(rates):
-        return tiled(lambda: folded(lambda: one_kernel(lambda: loop(rates))), 2)
+        return tiled(lambda: one_kernel(folded(lambda: one_kernel(lambda: loop(rates)))), 2)
 
     found, wanted = (jax.jit(lambda fn=fn: transform(fn))() for fn in (wrapped, loop))
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
@@ -83,7 +83,7 @@ def test_constants_are_folded_also_within_a_call_that_has_traced_arguments():
     season = jax.jit(lambda amplitude, time: 1 + amplitude * jnp.cos(time))
 
     def table(rates):
-        return folded(lambda: season(rates[0], 0.1 * jnp.arange(50)))
+        return folded(lambda: season(rates[0], 0.1 * jnp.arange(50)))()
 
     assert " cos " not in str(jax.make_jaxpr(table)(RATES))
     np.testing.assert_allclose(jax.jit(table)(RATES), 1 + 0.5 * np.cos(0.1 * np.arange(50)), rtol=1e-14)

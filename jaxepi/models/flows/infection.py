@@ -20,8 +20,7 @@ from .base import AbstractFlow, Argument, Flux, Moment, Structure, Weight
 
 Response = Callable[[Array], Array]
 
-_FEW_GROUPS = 8  # that infect, up to which the flux is quickest as a single sum
-_MANY_GROUPS = 32  # past which the force is quickest as a matrix product
+_FEW_GROUPS = 8  # up to which the flux is quickest as a single sum, and past which as a matrix product
 
 
 class Infection(AbstractFlow):
@@ -162,7 +161,7 @@ class Infection(AbstractFlow):
         matrix, by_row = self._transmission(name, moment)
         infectious = self._infectious(name, moment)
         imported = moment.now(moment.network.importation)
-        if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > int(__import__('os').environ.get('MG', 8)):
+        if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > _FEW_GROUPS:
             force = jnp.matmul(matrix, infectious, precision="highest")
         else:
             force = jnp.sum(matrix * infectious, -1)
