@@ -1,12 +1,13 @@
 """The system of a trial: traced once with spare cells, stages and modes, and then cut down in NumPy."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jaxtyping import Array, PyTree
 
 from ...arrays import Numbers
@@ -39,8 +40,8 @@ class Closure:
         values, self._read = self._read, []
         return [jnp.asarray(each) for each in values]
 
-    def __call__(self, values: list[Numbers], *arguments: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(self._jaxpr, values, *jax.tree.leaves(arguments))
+    def __call__(self, values: Sequence[Numbers], *arguments: PyTree) -> PyTree:
+        results = eval_jaxpr(self._jaxpr, values, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
 
@@ -93,7 +94,7 @@ class Form:
         outputs = self.groups * (len(self.totals) + len(self.counters)) * int(np.prod(self.space.shape))
         self.chunk = int(np.clip(_CHUNK_NUMBERS // outputs, _SHORTEST_CHUNK, _LONGEST_CHUNK))
 
-        def floats(*shape: int) -> jax.ShapeDtypeStruct:
+        def floats(*shape: int) -> Any:
             return jax.ShapeDtypeStruct(shape, problem.first.dtype)
 
         def tabulated(steps: Steps, before: dict[str, Array]) -> tuple[Table, dict[str, Array], Array]:
@@ -138,9 +139,9 @@ class Form:
 class Values(NamedTuple):
     """What the closures of a form read."""
 
-    tabulate: list[Numbers]
-    inputs: list[Numbers]
-    jump: list[Numbers]
+    tabulate: Sequence[Numbers]
+    inputs: Sequence[Numbers]
+    jump: Sequence[Numbers]
 
 
 class Assembly(NamedTuple):

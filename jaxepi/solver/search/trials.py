@@ -33,6 +33,7 @@ _CELLS = (40, 20, 10)
 _STAGES = (20, 8)
 _POINTS = {1: 64, 2: 30}  # along a side, by the number of sides
 _ROOMY = 1e7  # entries of the matrices, up to which their spare part goes unnoticed
+_MOST_WITH_SPARE = 2e7  # within the limits of `check_size`, so that nothing is refused for its spare part
 
 _CACHED = 2**28  # bytes of tables, and of systems
 
@@ -91,7 +92,7 @@ class Trials:
                 name: n * 2 ** max(math.ceil(math.log2(cells[name] / n)), 0) for name, n in last.items()
             }
             self.capacities.append(capacity)
-        return capacity if self.entries(capacity, self.spare_stages) <= 10 * _ROOMY else cells
+        return capacity if self.entries(capacity, self.spare_stages) <= _MOST_WITH_SPARE else cells
 
     def system(self, resolution: Resolution) -> tuple[Assembly, Kept]:
         cells = {name: resolution.cells[name] for name in self.names}
