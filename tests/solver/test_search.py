@@ -15,7 +15,7 @@ from jaxepi.profiles.clock import Clock
 from jaxepi.solver.accuracy import distance, series_of
 from jaxepi.solver.prepare import prepare
 from jaxepi.solver.resolution import space_of
-from jaxepi.solver.search import loops, search, searcher
+from jaxepi.solver.search import loops, search, searcher, threads
 from jaxepi.solver.search.exponentials import Memory, step_matrices
 from jaxepi.solver.search.trials import Trials
 from jaxepi.solver.simulate import solve_at
@@ -143,6 +143,17 @@ def test_a_search_against_a_coarse_background_states_its_error(borne_out, monkey
     true = distance(*(series_of(each, problem.network, space) for each in (found.solution, fine)))
     assert len(checks) == 1
     assert 0.8 * true < found.error < 1e-4
+
+
+def test_trials_that_overlap_give_numpy_its_threads_back(monkeypatch):
+    counts = [8]
+    monkeypatch.setattr(threads, "controls", lambda: (lambda: counts[-1], counts.append))
+    first, second = threads.one_thread(), threads.one_thread()
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        assert counts[-1] == 1
+    assert counts[-1] == 8
 
 
 @pytest.mark.parametrize("resolution", [None, je.Resolution()])

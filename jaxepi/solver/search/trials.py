@@ -25,6 +25,7 @@ from ..system import shortfall_key
 from .assembly import Assembly, Kept, assemble, lumped, without_spare
 from .exponentials import Memory, step_matrices
 from .loops import Loop, Loops, along_sides
+from .threads import one_thread
 
 _UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
@@ -170,6 +171,7 @@ class Trials:
         )
         return self.loops.best(system, kept, matrices, space, schedule.segments * steps)
 
+    @one_thread()
     def solve(self, resolution: Resolution) -> Solution:
         """In NumPy arrays."""
         space = space_of(resolution, self.network)
