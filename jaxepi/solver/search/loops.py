@@ -16,7 +16,6 @@ from jaxtyping import Array, PyTree
 
 from ...arrays import Numbers, float_type
 from ...compiling import compiler_options
-from ...staging.kernel import one_kernel
 from ..inputs import Table
 from ..krogstad import apply
 from ..space import Space
@@ -202,8 +201,7 @@ def _chunk(
             )
 
             def local(z: Array) -> Array:
-                every = chosen(z, reads)
-                return chosen(one_kernel(lambda: at_point(values, row, every)), inputs)
+                return chosen(at_point(values, row, chosen(z, reads)), inputs)
 
             u = space.to_modes(jax.vmap(local)(space.to_points(z))) if space.shape else local(z)
             return jax.lax.dynamic_update_index_in_dim(earlier, u, number, 0)
@@ -258,7 +256,7 @@ class HostLoop:
         def inputs(values: list[Array], table: Table, index: Array, reads: Array) -> Array:
             row = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[index], table)
             local = functools.partial(form.inputs, values, row)
-            return one_kernel(lambda: (jax.vmap(local) if reads.ndim > 2 else local)(reads))
+            return (jax.vmap(local) if reads.ndim > 2 else local)(reads)
 
         self.program = _program(form, _host_key(space), inputs)
 
