@@ -16,7 +16,7 @@ import jaxepi as je
 SOURCE = Path(je.__file__).parent
 LAYERS = """
     __main__ cli study report inference ensembles uncertainty estimation likelihood serialise evidence
-    analysis solver free models profiles data plots
+    analysis solver free models profiles data plots staging
 """.split()  # noqa: SIM905
 
 

@@ -38,18 +38,7 @@ _MOST_ROWS = 8  # of a matrix that is multiplied row by row instead
 
 def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
     """The call of `jaxpr`, as a CPU is to have it."""
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            "unfit",
-            {
-                (e.primitive.name, e.invars[0].aval.shape if e.invars else 0)
-                for e in _equations(jaxpr)
-                if not _fits(e)
-            },
-        )
-    if os.environ.get("KERNEL") == "0" or not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
+    if not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
         return plain_call(*args, jaxpr=jaxpr)
     call = functools.partial(plain_call, jaxpr=_rewritten(jaxpr))
     return _not_inlined(call, *args, xla_cpu_small_call="true")
