@@ -53,7 +53,7 @@ class Blocks:
     def pattern(self, rows: Mapping[Key, int], columns: Mapping[Column, int]) -> np.ndarray:
         """Which entries of the assembled matrix can be other than 0."""
         found = np.zeros((sum(rows.values()), sum(columns.values())), bool)
-        down, across = slices(rows), slices(columns)
+        down, across = slices(rows), slices(dict[Key, int](columns.items()))
         for (row, column), block in self._blocks.items():
             found[down[row], across[column]] = block.any(0) if isinstance(block, np.ndarray) else True
         return found

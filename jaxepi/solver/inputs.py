@@ -119,10 +119,10 @@ class Inputs:
         return space.to_modes(jax.vmap(lambda z: self.at_point(table, z))(space.to_points(reads)))
 
     def at_point(self, table: Table, reads: Float[Array, "group read"]) -> Float[Array, "group input"]:
-        return _Moment(self, table, reads).inputs()
+        return ReadMoment(self, table, reads).inputs()
 
     def observed(self, table: Table, reads: Float[Array, "group read"]) -> Observed:
-        moment = _Moment(self, table, reads)
+        moment = ReadMoment(self, table, reads)
         removals = moment.removals()
         network = self.network
         return Observed(
@@ -140,15 +140,15 @@ class Inputs:
 
     def before_courses(self, name: str, table: Table, reads: Float[Array, "group read"]) -> dict[str, Array]:
         """The infectiousness of each compartment with a line of its own, without its factor of time."""
-        moment = _Moment(self, table, reads)
+        moment = ReadMoment(self, table, reads)
         return {c: moment.people(c, (name, "infectivity")) for c in self.network.delayed_courses(name)}
 
     def infectiousness(self, name: str, table: Table, reads: Float[Array, "group read"]) -> Array:
         """What the infectious compartments of a flow feed into its delay line now."""
-        return self.network.infections()[name].infectiousness(name, _Moment(self, table, reads))
+        return self.network.infections()[name].infectiousness(name, ReadMoment(self, table, reads))
 
 
-class _Moment(Moment):
+class ReadMoment(Moment):
     """The state at one time and place, as the read-outs and the table give it."""
 
     network: Network

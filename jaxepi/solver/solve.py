@@ -20,7 +20,7 @@ from .problem import Problem
 from .stepping import take_steps
 from .unrolled import members_at_a_time, suits, take_unrolled_steps
 
-_UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
+UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
 
 class Solution(NamedTuple):
@@ -50,12 +50,12 @@ def _solved(problem: Problem) -> Solution:
     state = problem.initial_state()
     if suits(problem):
         people, events, least, most, admissible = take_unrolled_steps(problem, state)
-        valid = problem.valid_but_for_rates & admissible
+        valid = admissible & problem.valid_but_for_rates
     else:
         people, events = problem.series(state, *_by_matrices(problem, state))
         least, most = extremes(jnp.concatenate([problem.space.mean(each, 1) for each in people.values()], -1))
         valid = jnp.asarray(problem.valid)
-    sound = jnp.isfinite(most) & (least >= -_UNDERSHOOT * most)
+    sound = jnp.isfinite(most) & (least >= -UNDERSHOOT * most)
     return Solution(people, events, valid, valid & sound, problem.grids)
 
 

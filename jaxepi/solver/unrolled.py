@@ -20,7 +20,7 @@ from ..staging.kernel import one_kernel
 from ..staging.peeling import peeled
 from ..staging.region import kept_whole
 from .blocks import Key, from_group_axis
-from .inputs import Table, _Moment
+from .inputs import Inputs, ReadMoment, Table
 from .krogstad import Propagator
 from .problem import Problem
 from .system import System
@@ -37,7 +37,7 @@ _LANES = 32  # groups of all members that a `jax.vmap` takes at a time
 
 
 class _Matrices(NamedTuple):
-    """Those of a step, or their patterns. The first four give the read-outs of its stages."""
+    """Those of a step. The first four give the read-outs of its stages."""
 
     first: Array  # times the state
     second: Array  # times the state and the first stage's inputs
@@ -75,7 +75,8 @@ def members_at_a_time(groups: int) -> int:
     return 1 if groups > _LANES // 4 else _LANES // groups
 
 
-def _patterns(system: System) -> _Matrices:
+def _patterns(system: System) -> list[np.ndarray]:
+    """Those of the `_Matrices`."""
     a, b, c = system.patterns()
     n = a.shape[1]
     reach = a  # of exp(A) − I
@@ -84,9 +85,7 @@ def _patterns(system: System) -> _Matrices:
     fed = b | (reach @ b[:n])
     later, moved = c | (c @ reach[:n]), c @ fed[:n]
     whole = np.hstack([reach, fed, fed, fed])
-    return _Matrices(
-        c, np.hstack([later, moved]), moved, np.hstack([later, moved, moved]), whole[:n], whole[n:]
-    )
+    return [c, np.hstack([later, moved]), moved, np.hstack([later, moved, moved]), whole[:n], whole[n:]]
 
 
 def _laid_out(propagators: Propagator, groups: int) -> _Matrices:
@@ -141,9 +140,13 @@ def _hashable(pattern: np.ndarray) -> Pattern:
 _apart: Callable = jax.lax.optimization_barrier
 
 
-class _FromRows(_Moment):
+class _FromRows(ReadMoment):
+    def __init__(self, inputs: Inputs, table: Table, rows: Rows) -> None:
+        super().__init__(inputs, table, jnp.zeros(0))
+        self.rows = rows
+
     def read(self, key: Key, compartment: str) -> Float[Array, "group size"]:
-        return from_group_axis(jnp.stack(self.reads[self.where[key]], -1), self.network.columns(compartment))
+        return from_group_axis(jnp.stack(self.rows[self.where[key]], -1), self.network.columns(compartment))
 
 
 def _shared_table(problem: Problem) -> tuple[Table, Callable[[Table], Table]]:
@@ -164,7 +167,7 @@ def _stepper(
     problem: Problem, completed: Callable[[Table], Table]
 ) -> Callable[[_Matrices, Table, Rows], tuple[Rows, Rows, Rows]]:
     """The state after a step, its events, and the least value that it met of each rate of time."""
-    patterns = _Matrices(*map(_hashable, _patterns(problem.system)))
+    patterns = list(map(_hashable, _patterns(problem.system)))
 
     @jax.jit  # so that it is traced once
     def inputs(row: Table, reads: Rows) -> Rows:
@@ -230,7 +233,7 @@ def take_unrolled_steps(problem: Problem, start: Float[Array, "group state"]) ->
         if problem.steps == 1:
             carry, _ = onward(carry, jax.tree.map(operator.itemgetter(0), table))
         else:
-            carry, _ = jax.lax.scan(onward, carry, table, problem.steps)
+            carry, _ = jax.lax.scan(onward, carry, table, problem.plan.resolution.steps)
         people, bounds = people_in(carry.state), carry.bounds
         for each in jax.lax.stop_gradient(list(people.values())):
             each = each if len(each) == 1 else jnp.pad(each, (0, len(start) - len(each)))

@@ -12,7 +12,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from .region import plain_call, whole_call
+from .region import plain_call, replaced, whole_call
 
 Dimensions = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
 
@@ -40,13 +40,22 @@ def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
     """The call of `jaxpr`, as a CPU is to have it."""
     if not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
         return plain_call(*args, jaxpr=jaxpr)
-    call = functools.partial(plain_call, jaxpr=_rewritten(jaxpr))
-    return _not_inlined(call, *args, xla_cpu_small_call="true")
+    filled = [index for index, each in enumerate(args) if each.size]
+    rewritten = _rewritten(jaxpr)
+
+    # XLA aborts the process if its own simplifying leaves an argument unread. So each is returned as well,
+    # and the empty ones, which even then it would not read, are made within.
+    def call(*given: Array) -> list[Array]:
+        empty = [None if each.size else jnp.zeros(each.shape, each.dtype) for each in args]
+        return [*plain_call(*replaced(empty, filled, given), jaxpr=rewritten), *given]
+
+    return _not_inlined(call, *(args[i] for i in filled), xla_cpu_small_call="true")[: len(jaxpr.outvars)]
 
 
 def _not_inlined(fn: Callable[..., list[Array]], *args: Array, **attributes: str) -> list[Array]:
     first, *others = jax.jit(fn)(*args)
-    return [set_xla_metadata(first, inlineable="false", **attributes), *others]  # tags the call that gave it
+    tagged: Any = set_xla_metadata(first, inlineable="false", **attributes)  # the call that gave it, in fact
+    return [tagged, *others]
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -107,3 +107,10 @@ def test_peeling_leaves_a_table_that_no_parameter_changes():
     np.testing.assert_allclose(last, 0.5 * (1 + RATES * np.cos(5)))
     assert peeled(lambda time: jnp.sin(time) * time, jnp.asarray(times)) is None
     assert peeled(lambda time: 2 * jnp.asarray(RATES), jnp.asarray(times)) is None
+
+
+def test_an_argument_that_xla_finds_it_need_not_read_does_not_abort():
+    def first(rates, others, empty):
+        return one_kernel(lambda: jnp.sin(jnp.concatenate([rates, others, empty])[:3]))
+
+    np.testing.assert_allclose(jax.jit(first)(RATES, RATES, np.zeros(0)), np.sin(RATES))

@@ -19,15 +19,13 @@ from ..problem import check_size
 from ..pulses import Due, due
 from ..resolution import Resolution, grid_names, space_of
 from ..schedule import Schedule, Steps
-from ..solve import Solution
+from ..solve import UNDERSHOOT, Solution
 from ..space import Space
 from ..system import shortfall_key
 from .assembly import Assembly, Kept, assemble, lumped, without_spare
 from .exponentials import Memory, step_matrices
 from .loops import Loop, Loops, along_sides
 from .threads import one_thread
-
-_UNDERSHOOT = 0.01  # of the largest compartment; a solve that falls further below zero has failed
 
 # Capacity: more saves tracing again, but slows every assembly.
 _CELLS = (40, 20, 10)
@@ -225,7 +223,7 @@ class Trials:
         nothing = np.zeros(counts.shape[:-1])
         events = {key: own(counted.get(key, nothing), network.home(name)) for key, name in flows.items()}
         means = np.concatenate([each[:, 0] if network.domain else each for each in people.values()], -1)
-        sound = np.isfinite(means).all() and means.min() >= -_UNDERSHOOT * means.max()
+        sound = np.isfinite(means).all() and means.min() >= -UNDERSHOOT * means.max()
         people, events = (dict(sorted(each.items())) for each in (people, events))  # as JAX returns them
         return Solution(people, events, np.bool_(valid), np.bool_(valid and sound), system.grids)  # pyright: ignore
 
