@@ -16,6 +16,10 @@ from .region import plain_call, replaced, whole_call
 
 Dimensions = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
 
+# The attributes are XLA's own, and what it cannot emit may abort the process. So they are given only to the
+# versions that `tests/staging/fuzz.py` has passed on.
+KNOWN = jax.__version_info__ < (0, 13)
+
 # What XLA can emit within such a call. It cannot sort or scatter there, nor call foreign code.
 _ALLOWED = frozenset(
     """
@@ -38,18 +42,20 @@ _MOST_ROWS = 8  # of a matrix that is multiplied row by row instead
 
 def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
     """The call of `jaxpr`, as a CPU is to have it."""
-    if not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
+    if not KNOWN or not jaxpr.outvars or not all(map(_fits, _equations(jaxpr))):
         return plain_call(*args, jaxpr=jaxpr)
     filled = [index for index, each in enumerate(args) if each.size]
     rewritten = _rewritten(jaxpr)
 
-    # XLA aborts the process if its own simplifying leaves an argument unread. So each is returned as well,
-    # and the empty ones, which even then it would not read, are made within.
+    # XLA aborts the process if its own simplifying leaves an argument unread. So each is returned as well. It
+    # would still put a constant in place of one that is empty, or that it knows: those are made within, and
+    # these are hidden behind a barrier.
     def call(*given: Array) -> list[Array]:
         empty = [None if each.size else jnp.zeros(each.shape, each.dtype) for each in args]
         return [*plain_call(*replaced(empty, filled, given), jaxpr=rewritten), *given]
 
-    return _not_inlined(call, *(args[i] for i in filled), xla_cpu_small_call="true")[: len(jaxpr.outvars)]
+    hidden = jax.lax.optimization_barrier([args[index] for index in filled])
+    return _not_inlined(call, *hidden, xla_cpu_small_call="true")[: len(jaxpr.outvars)]
 
 
 def _not_inlined(fn: Callable[..., list[Array]], *args: Array, **attributes: str) -> list[Array]:

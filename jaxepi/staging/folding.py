@@ -42,13 +42,14 @@ def _without_constant_work(flat: Flat) -> Callable[[], list[Array]] | None:
             early.append(eqn)
         else:
             late.append(eqn)
-    needed = [each for each in flat.read_by(late) if each not in flat.constants]
+    traced = {var: value for var, value in flat.constants.items() if var not in concrete}
+    needed = [each for each in flat.read_by(late) if each not in traced]
     values = Program(core.ClosedJaxpr(flat.part(list(concrete), early, needed), ()))(list(concrete.values()))
     if values is None:
         return None
-    rest = flat.part([*flat.constants, *needed], late, flat.whole.outvars)
+    rest = flat.part([*traced, *needed], late, flat.whole.outvars)
     types = [each.aval for each in needed]
-    return lambda: eval_jaxpr(rest, (), *flat.constants.values(), *map(_as_constant, values, types))
+    return lambda: eval_jaxpr(rest, (), *traced.values(), *map(_as_constant, values, types))
 
 
 def _as_constant(value: np.ndarray, aval: Any) -> Array | np.ndarray:

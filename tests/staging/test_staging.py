@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxepi.staging import emitting
 from jaxepi.staging.folding import folded
 from jaxepi.staging.kernel import one_kernel
 from jaxepi.staging.peeling import peeled
@@ -51,6 +52,7 @@ def test_all_three_together_give_what_plain_jax_does(transform):
         np.testing.assert_allclose(one, other, rtol=1e-12)
 
 
+@pytest.mark.xfail(not emitting.KNOWN, reason="this JAX is newer than any that kernels were tried on")
 def test_a_cpu_gets_one_kernel_for_a_loop_and_for_its_transpose_but_a_gpu_a_plain_call():
     gradient = jax.jit(jax.grad(lambda r: one_kernel(lambda: loop(r))["last"].sum()))
     assert gradient.lower(RATES).as_text().count("xla_cpu_small_call") == 2
