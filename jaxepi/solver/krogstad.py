@@ -21,6 +21,8 @@ from ..arrays import extremes
 from .expm import expm1_twice, product
 
 NARROW = 3  # a product with so few terms is written out, and then fuses with its neighbours
+_LANES = 4  # from so many groups, matrices of up to `_SMALL` columns are multiplied side by side
+_SMALL = 16
 _WIDE = 8  # past so many inputs, it pays to use the form of the augmented matrix
 
 
@@ -64,6 +66,12 @@ def _product_of_wide(n: int, left: Array, right: Array) -> Array:
     return product(state, right) + jnp.pad(shifted, [(0, 0)] * (left.ndim - 1) + [(n + first.shape[-1], 0)])
 
 
+def _product_by_lanes(left: Float[Array, "row column group"], right: Array) -> Array:
+    """`product` with the groups last, where small matrices would not fill a CPU's vectors."""
+    left, right = jax.lax.optimization_barrier((left, right))  # or they are computed again for each term
+    return jnp.sum(left[:, :, None] * right[: left.shape[1]], 1)
+
+
 def exponentiate(
     a: Array, b: Array, c: Array, h: Array, *, reversible: bool = True, held: np.ndarray | None = None
 ) -> Propagator:
@@ -84,8 +92,12 @@ def exponentiate(
     matrix = jnp.concatenate([top[..., :n, :], shift, top[..., n:, :]], -2)
     column_sums = jnp.matmul((np.arange(rows) < n).astype(float), jnp.abs(jax.lax.stop_gradient(a)))
     _, norm = extremes(column_sums)
-    times = functools.partial(_product_of_wide, n) if k > _WIDE else product
-    half, full = expm1_twice(matrix, norm, reversible=reversible, product=times)
+    if len(front) == 1 and front[0] >= _LANES and k <= _WIDE and matrix.shape[-1] <= _SMALL and reversible:
+        both = expm1_twice(jnp.moveaxis(matrix, 0, -1), norm, reversible=True, product=_product_by_lanes)
+        half, full = (jnp.moveaxis(each, -1, 0) for each in both)
+    else:
+        times = functools.partial(_product_of_wide, n) if k > _WIDE else product
+        half, full = expm1_twice(matrix, norm, reversible=reversible, product=times)
 
     def split(values: Array) -> list[Array]:
         return jnp.split(values, [n, n + k, n + 2 * k], -1)

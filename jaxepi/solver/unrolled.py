@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..staging.kernel import one_kernel
 from ..staging.peeling import peeled
@@ -141,9 +141,18 @@ _apart: Callable = jax.lax.optimization_barrier
 
 
 class _FromRows(ReadMoment):
-    def __init__(self, inputs: Inputs, table: Table, rows: Rows) -> None:
+    def __init__(
+        self, inputs: Inputs, table: Table, rows: Rows, transposed: dict[str, PyTree[Array]]
+    ) -> None:
         super().__init__(inputs, table, jnp.zeros(0))
         self.rows = rows
+        self.transposed = transposed
+
+    def constants(self, name: str) -> PyTree[Array]:
+        return jax.tree.map(jnp.transpose, self.transposed[name])
+
+    def product(self, matrix: Array, vector: Array) -> Array:
+        return jnp.matmul(vector, matrix.T, precision="highest")
 
     def read(self, key: Key, compartment: str) -> Float[Array, "group size"]:
         return from_group_axis(jnp.stack(self.rows[self.where[key]], -1), self.network.columns(compartment))
@@ -169,9 +178,12 @@ def _stepper(
     """The state after a step, its events, and the least value that it met of each rate of time."""
     patterns = list(map(_hashable, _patterns(problem.system)))
 
+    # A matrix that is stored by columns multiplies a vector without sums across lanes.
+    transposed = _apart(jax.tree.map(jnp.transpose, problem.inputs.constants))
+
     @jax.jit  # so that it is traced once
     def inputs(row: Table, reads: Rows) -> Rows:
-        return list(jnp.unstack(_FromRows(problem.inputs, row, reads).inputs(), axis=-1))
+        return list(jnp.unstack(_FromRows(problem.inputs, row, reads, transposed).inputs(), axis=-1))
 
     def step(matrices: _Matrices, table: Table, x: Rows) -> tuple[Rows, Rows, Rows]:
         def times(index: int, vector: Rows) -> Rows:
@@ -183,7 +195,7 @@ def _stepper(
         u2 = _apart(inputs(rows[1], z2))
         u3 = _apart(inputs(rows[1], _sums(z2, times(2, list(map(operator.sub, u2, u1)))))) if u1 else []
         u4 = _apart(inputs(rows[2], times(3, x + u1 + u3)))
-        step_input = x + u1 + _sums(u2, u3) + u4
+        step_input = x + u1 + _apart(_sums(u2, u3)) + u4
         rates = jax.lax.stop_gradient([row.rates for row in rows])
         return _sums(x, times(4, step_input)), times(5, step_input), functools.reduce(_lesser, rates)
 

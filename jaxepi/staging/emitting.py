@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
@@ -32,7 +33,10 @@ _ALLOWED = frozenset(
     """.split()  # noqa: SIM905
 )
 _MOST_WORK = 2**17  # multiplications in one operation, past which more cores are quicker
-_MOST_TERMS = 24  # of a product of two matrices that is written out, since a library would be slower
+_MOST_TERMS = (
+    24  # of a large sum, or a product of two matrices, that is written out, since a library would be slower
+)
+_RUN = 4
 
 # Before JAX 0.12, XLA cannot call its library from a kernel, and it drops barriers before it fuses.
 _OLDER = jax.__version_info__ < (0, 12)
@@ -80,6 +84,8 @@ def _fits(eqn: core.JaxprEqn) -> bool:
         rows, terms, columns = _sizes(eqn.params["dimension_numbers"], *types[:2])
         possible = not _OLDER or terms <= _MOST_TERMS or min(rows, columns) <= _MOST_ROWS
         return possible and types[-1].size * terms <= _MOST_WORK
+    if name == "reduce_sum" and _is_short(types[0], eqn.params["axes"]):
+        return True
     if _OLDER and name.startswith("reduce") and name != "reduce_precision":
         return types[0].size <= _MOST_REDUCED
     return name != "mul" or types[-1].size <= _MOST_WORK
@@ -106,14 +112,21 @@ def _apart(*args: Array) -> Sequence[Array]:
     return jax.lax.optimization_barrier(args)
 
 
+def _total(terms: list[Array]) -> Array:
+    """In short runs, which need not wait for each other."""
+    runs = [functools.reduce(jax.lax.add, terms[at : at + _RUN]) for at in range(0, len(terms), _RUN)]
+    return _apart(functools.reduce(jax.lax.add, runs))[0]
+
+
 def _product(left: Array, right: Array, **params: Any) -> Array:
     dimensions = params["dimension_numbers"]
     rows, terms, columns = _sizes(dimensions, left, right)
-    if min(rows, terms, columns) <= 1 or (terms > _MOST_TERMS and not _OLDER):
-        return jax.lax.dot_general_p.bind(left, right, **params)
-    if terms <= _MOST_TERMS:
+    by_columns = right.ndim == 2 and tuple(dimensions[0][1]) == (0,)
+    if 1 < terms <= _MOST_TERMS and columns > 1 and (rows > 1 or by_columns):
         dtype = params["preferred_element_type"] or left.dtype
         return _term_by_term(left.astype(dtype), right.astype(dtype), dimensions)
+    if min(rows, terms, columns) <= 1 or not _OLDER:
+        return jax.lax.dot_general_p.bind(left, right, **params)
     side = int(columns < rows)
     cut = (left, right)[side]
     place, axis = next(
@@ -130,8 +143,10 @@ def _term_by_term(left: Array, right: Array, dimensions: Dimensions) -> Array:
         values = jnp.moveaxis(values, (*summed, *batch), range(len(summed) + len(batch)))
         return jax.lax.collapse(values, 0, len(summed))
 
-    factors = left, right = _apart(*map(arranged, (left, right), *dimensions))
+    left, right = map(arranged, (left, right), *dimensions)
     shared = len(dimensions[1][0])
+    # A vector meets each entry of a matrix once.
+    factors = _apart(left, right) if left.ndim > 1 + shared else (*_apart(left), right)
     shape = left.shape[1:] + right.shape[1 + shared :]
     axes = range(left.ndim - 1), (*range(shared), *range(left.ndim - 1, len(shape)))
 
@@ -141,7 +156,22 @@ def _term_by_term(left: Array, right: Array, dimensions: Dimensions) -> Array:
             *(jax.lax.broadcast_in_dim(x, shape, own) for x, own in zip(parts, axes, strict=True))
         )
 
-    return _apart(functools.reduce(jax.lax.add, map(term, range(len(left)))))[0]
+    return _total([term(index) for index in range(len(left))])
+
+
+def _is_short(values: Array, axes: Sequence[int]) -> bool:
+    return 0 < math.prod(values.shape[axis] for axis in axes) <= _MOST_TERMS
+
+
+def _sum(values: Array, **params: Any) -> Array:
+    axes = params["axes"]
+    if values.size <= _MOST_REDUCED or not _is_short(values, axes):
+        return jax.lax.reduce_sum_p.bind(values, **params)
+    terms = []
+    for index in np.ndindex(*(values.shape[axis] for axis in axes)):
+        at = dict(zip(axes, index, strict=True))
+        terms.append(values[tuple(at.get(axis, slice(None)) for axis in range(values.ndim))])
+    return _total(terms)
 
 
 def _lowered_as(original: core.Primitive, fn: Callable[..., object]) -> core.Primitive:
@@ -156,6 +186,7 @@ _IN_KERNEL = {
     "dot_general": _lowered_as(jax.lax.dot_general_p, _product),
     "optimization_barrier": _lowered_as(jax.lax.optimization_barrier_p, _apart),
     "one_kernel": whole_call,
+    "reduce_sum": _lowered_as(jax.lax.reduce_sum_p, _sum),
 }
 
 

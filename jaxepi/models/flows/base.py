@@ -87,6 +87,10 @@ class Moment(abc.ABC):
     def constants(self, name: str) -> PyTree[Array]:
         """The `constants` of the flow `name`."""
 
+    def product(self, matrix: Float[Array, "row column"], vector: Float[Array, " column"]) -> Array:
+        """For a matrix that is made of `constants`, in whichever way suits how they are stored."""
+        return jnp.matmul(matrix, vector, precision="highest")
+
     def everybody(self) -> Mapping[str, Float[Array, " group"]]:
         return {compartment: self.people(compartment) for compartment in self.network.labels}
 

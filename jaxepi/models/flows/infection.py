@@ -162,7 +162,7 @@ class Infection(AbstractFlow):
         infectious = self._infectious(name, moment)
         imported = moment.now(moment.network.importation)
         if matrix.ndim == 2 and infectious.ndim == 1 and min(matrix.shape) > _FEW_GROUPS:
-            force = jnp.matmul(matrix, infectious, precision="highest")
+            force = moment.product(matrix, infectious)
         else:
             force = jnp.sum(matrix * infectious, -1)
         force = self._times_susceptibility(force * by_row + imported, moment)
