@@ -8,6 +8,7 @@ import abc
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...arrays import Check
