@@ -20,6 +20,7 @@ from ..models.prepared import Prepared
 from ..models.sanity_checks import check_meaning
 from ..models.start import AbstractStart
 from ..modules import Frozen
+from ..process import without_collection
 from ..profiles.clock import Clock, TimesLike
 from .accuracy import distance, rounding_floor, series_of
 from .chain import chains_in
@@ -32,7 +33,7 @@ from .record import RunRecord
 from .resolution import Resolution, space_of
 from .run import Run
 from .search import Found, search
-from .solve import Solution, solve, solve_in_program
+from .solve import Solution, solve, solve_in_place
 
 if TYPE_CHECKING:
     import diffrax
@@ -115,7 +116,8 @@ def solve_at(problem: Prepared, resolution: Resolution, external: ExternalSolver
     plan = plan.replace(external=external)
     if not in_program():
         return solve(problem.model, problem.start, plan)
-    return solve_in_program(problem.model, problem.start, plan, problem.network.most_groups)
+    with without_collection():
+        return solve_in_place(problem.model, problem.start, plan)
 
 
 def _at_default_resolution(

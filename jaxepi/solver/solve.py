@@ -10,7 +10,6 @@ from ..arrays import extremes
 from ..compiling import quick_jit
 from ..models.base import AbstractModel
 from ..models.start import AbstractStart
-from ..process import without_collection
 from ..staging.folding import folded
 from ..staging.kernel import one_kernel
 from ..staging.tiling import tiled
@@ -66,21 +65,20 @@ def solve_in_place(
 
     Called within a program, this sees which values are constants, and leaves out the work that they spare.
     """
-    small = []
+    lanes = []
 
-    def traced() -> Solution:
+    def traced() -> tuple[Solution, Array]:
         problem = Problem(model, start, jax.tree.map(jnp.asarray, plan), first)
-        small.append(suits(problem))
-        return _solved(problem)
+        if not suits(problem):  # members that share their matrices are quickest all together
+            return _solved(problem), problem.system.a[0, 0, 0]
+        lanes.append(members_at_a_time(problem.network.most_groups))
+        solution = _solved(problem)
+        return solution, solution.ok
 
     program = folded(traced)
-    return one_kernel(program) if all(small) else program()
-
-
-def solve_in_program(model: AbstractModel, start: AbstractStart, plan: Plan, groups: int) -> Solution:
-    """`solve_in_place` within a user's own program, whose `jax.vmap` may be of any size."""
-    with without_collection():
-        return tiled(lambda: solve_in_place(model, start, plan), members_at_a_time(groups))
+    if lanes:
+        return tiled(lambda: one_kernel(program), *lanes)
+    return tiled(program, 1) if plan.steps is None and plan.external is None else program()[0]
 
 
 @quick_jit

@@ -36,12 +36,12 @@ _MOST_WORK = 2**17  # multiplications in one operation, past which more cores ar
 _MOST_TERMS = (
     24  # of a large sum, or a product of two matrices, that is written out, since a library would be slower
 )
+_MOST_ROWS = 8  # of a matrix that is multiplied row by row, for the same reason
 _RUN = 4
 
 # Before JAX 0.12, XLA cannot call its library from a kernel, and it drops barriers before it fuses.
 _OLDER = jax.__version_info__ < (0, 12)
 _MOST_REDUCED = 4095  # elements; more go to that library, as do all products of two matrices
-_MOST_ROWS = 8  # of a matrix that is multiplied row by row instead
 
 
 def emitted(*args: Array, jaxpr: core.Jaxpr, **_: object) -> list[Array]:
@@ -125,7 +125,7 @@ def _product(left: Array, right: Array, **params: Any) -> Array:
     if 1 < terms <= _MOST_TERMS and columns > 1 and (rows > 1 or by_columns):
         dtype = params["preferred_element_type"] or left.dtype
         return _term_by_term(left.astype(dtype), right.astype(dtype), dimensions)
-    if min(rows, terms, columns) <= 1 or not _OLDER:
+    if terms <= 1 or not 1 < min(rows, columns) <= _MOST_ROWS:
         return jax.lax.dot_general_p.bind(left, right, **params)
     side = int(columns < rows)
     cut = (left, right)[side]

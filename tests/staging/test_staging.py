@@ -27,7 +27,11 @@ def loop(rates, inside=lambda x: x):
     return {"last": last, "flows": flows}
 
 
-WRAPPERS = {"kernel": one_kernel, "tiles": lambda fn: tiled(fn, 2), "folded": lambda fn: folded(fn)()}
+WRAPPERS = {
+    "kernel": one_kernel,
+    "tiles": lambda fn: tiled(lambda: (fn(), 0), 2),
+    "folded": lambda fn: folded(fn)(),
+}
 TRANSFORMS = {
     "value": lambda f: f(RATES),
     "forward": lambda f: jax.jacfwd(f)(RATES),
@@ -45,7 +49,7 @@ def compiled_text(fn):
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
 def test_all_three_together_give_what_plain_jax_does(transform):
     def wrapped(rates):
-        return tiled(lambda: one_kernel(folded(lambda: one_kernel(lambda: loop(rates)))), 2)
+        return tiled(lambda: (one_kernel(folded(lambda: one_kernel(lambda: loop(rates)))), rates), 2)
 
     found, wanted = (jax.jit(lambda fn=fn: transform(fn))() for fn in (wrapped, loop))
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
@@ -91,8 +95,10 @@ def test_constants_are_folded_also_within_a_call_that_has_traced_arguments():
     np.testing.assert_allclose(jax.jit(table)(RATES), 1 + 0.5 * np.cos(0.1 * np.arange(50)), rtol=1e-14)
 
 
-def test_only_a_cpu_takes_members_in_tiles():
-    members = jax.jit(jax.vmap(lambda rates: tiled(lambda: jnp.sin(rates), 2)))
+def test_only_a_cpu_takes_members_in_tiles_and_only_if_they_differ():
+    members = jax.jit(jax.vmap(lambda rates: tiled(lambda: (jnp.sin(rates), rates), 2)))
+    sharing = jax.jit(jax.vmap(lambda rates: tiled(lambda: (jnp.sin(rates), jnp.ones(2)), 2)))
+    assert "while" not in sharing.lower(MEMBERS).as_text()
     assert "while" in members.lower(MEMBERS).as_text()
     assert "while" not in jax.export.export(members, platforms=["cuda"])(MEMBERS).mlir_module()
 
