@@ -234,6 +234,12 @@ def take_unrolled_steps(problem: Problem, start: Float[Array, "group state"]) ->
             for (name, labels), row in zip(network.labels.items(), system.totals(), strict=True)
         }
 
+    def widened(bounds: Rows, people: dict[str, Array]) -> Rows:
+        for each in jax.lax.stop_gradient(list(people.values())):
+            each = each if len(each) == 1 else jnp.pad(each, (0, len(start) - len(each)))
+            bounds = _lesser(bounds, [each, -each])
+        return bounds
+
     def segment(carry: _Carry, now: tuple[_Matrices | None, Table]) -> tuple[_Carry, tuple[dict, Rows]]:
         own, table = now
 
@@ -246,19 +252,16 @@ def take_unrolled_steps(problem: Problem, start: Float[Array, "group state"]) ->
             carry, _ = onward(carry, jax.tree.map(operator.itemgetter(0), table))
         else:
             carry, _ = jax.lax.scan(onward, carry, table, problem.plan.resolution.steps)
-        people, bounds = people_in(carry.state), carry.bounds
-        for each in jax.lax.stop_gradient(list(people.values())):
-            each = each if len(each) == 1 else jnp.pad(each, (0, len(start) - len(each)))
-            bounds = _lesser(bounds, [each, -each])
-        return carry._replace(counts=[], bounds=bounds), (people, carry.counts)
+        people = people_in(carry.state)
+        return carry._replace(counts=[], bounds=widened(carry.bounds, people)), (people, carry.counts)
 
     rates = [jnp.zeros(each.shape[3:]) for each in problem.table.rates]
-    first = _Carry(list(jnp.unstack(start, axis=-1)), [], rates, [nothing, nothing])
+    state = list(jnp.unstack(start, axis=-1))
+    at_first = people_in(state)
+    first = _Carry(state, [], rates, widened([nothing, nothing], at_first))
     along = (None if alike else matrices, table)
     last, (people, counts) = one_kernel(lambda: jax.lax.scan(segment, first, along, schedule.segments))
-    people = {
-        name: jnp.concatenate([each[None], people[name]]) for name, each in people_in(first.state).items()
-    }
+    people = {name: jnp.concatenate([each[None], people[name]]) for name, each in at_first.items()}
     # What is not finite stays so to the end, and makes this NaN.
     spoilt = jax.lax.stop_gradient(_total(last.state, nothing)) * 0
     return Unrolled(

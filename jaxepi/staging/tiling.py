@@ -27,7 +27,8 @@ def _batched(args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.J
     rows = [jnp.moveaxis(args[index], axes[index], 0) for index in mapped]  # pyright: ignore[reportArgumentType]
     count = len(rows[0])
     _, behind_last = pe.dce_jaxpr(jaxpr, [False] * (len(jaxpr.outvars) - 1) + [True])
-    if count < 2 * members or not any(behind_last[index] for index in mapped):
+    # With several devices the members may be sharded, and a loop would give them all to each.
+    if count < 2 * members or jax.device_count() > 1 or not any(behind_last[index] for index in mapped):
         return mapped_call(args, axes, jaxpr, lambda fn: fn())
 
     def one(own: list[Array]) -> list[Array]:

@@ -96,7 +96,7 @@ def test_derivatives_in_spline_decay_partial_function_and_an_age_density():
     )
 
 
-def test_derivatives_where_a_few_steps_are_taken_as_one():
+def test_derivatives_of_a_small_system_at_uneven_times():
     def build(p):
         return je.SEIR(p["beta"], p["onset"], 0.25, forcing=je.Decay(*p["decay"])), START
 
@@ -154,7 +154,10 @@ def test_new_values_do_not_recompile():
     compiled = jax.jit(final_size)
     first = final_size(2.5), compiled(2.5, 1.0)
     jax.monitoring.register_event_duration_secs_listener(listen)
-    second = final_size(4.0, 1.3), compiled(4.0, 1.3)
+    second = (
+        final_size(4.2, 1.3),
+        compiled(4.2, 1.3),
+    )  # a whole shape would be a chain, and so another structure
     quiet = [event for event in compilations if "compile_duration" in event]
     jax.jit(lambda x: x + 12345)(1.0)
     jax.monitoring.unregister_event_duration_listener(listen)

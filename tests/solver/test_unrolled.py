@@ -12,6 +12,7 @@ import jaxepi as je
 from jaxepi.solver import solve
 
 TIMES = np.array([0, 1, 2, 4, 4.5])
+STEPS = je.Resolution(steps=2)
 MIXING = [[4e-4, 1e-4], [2e-4, 3e-4]]
 
 
@@ -103,4 +104,17 @@ def test_a_member_that_fails_is_blank_and_spoils_no_other():
     np.testing.assert_allclose(last[np.array([0, 40, 66])], [run(betas[i])["S"][-1, 0] for i in (0, 40, 66)])
 
 
-STEPS = je.Resolution(steps=2)
+def test_rounding_below_zero_is_no_failure_once_everybody_has_left():
+    def ok(rate):
+        model = Listed({"death": je.Death("A", rate)})
+        return je.simulate(model, je.Initial(A=1000 / 3), [0, 1, 2], resolution=je.Resolution(steps=1)).ok
+
+    assert jax.jit(jax.vmap(ok))(np.linspace(40, 400, 60)).all()
+
+
+def test_a_rate_that_falls_below_zero_at_any_stage_fails():
+    def ok(level):
+        model = je.SEIR(1e-4, 0.5, 0.25, forcing=je.Function(lambda t, level: level + jnp.cos(t), level))
+        return je.simulate(model, je.Initial(1000, I=1), np.arange(6.0), resolution=STEPS).ok
+
+    assert jax.jit(jax.vmap(ok))(np.array([1.01, 0.98])).tolist() == [True, False]
