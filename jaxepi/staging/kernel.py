@@ -53,7 +53,15 @@ def _batched(
     return mapped_call(args, axes, jaxpr, functools.partial(one_kernel, reversible=reversible))
 
 
+def _on_cpu(context: Any, *args: object, **params: object) -> Sequence[Any]:
+    """A program that XLA is yet to divide among devices may get collectives, which no kernel can hold."""
+    axes = context.module_context.axis_context
+    by_hand = hasattr(axes, "manual_axes") and set(axes.manual_axes) >= set(axes.mesh.axis_names)
+    whole = by_hand or getattr(axes, "num_devices", None) == 1
+    return mlir.lower_fun(emitted if whole else plain_call, multiple_results=True)(context, *args, **params)
+
+
 ad.primitive_jvps[_kernel] = _jvp
 ad.primitive_transposes[_kernel] = _transposed
 batching.primitive_batchers[_kernel] = _batched
-mlir.register_lowering(_kernel, mlir.lower_fun(emitted, multiple_results=True), platform="cpu")
+mlir.register_lowering(_kernel, _on_cpu, platform="cpu")

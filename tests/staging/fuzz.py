@@ -40,7 +40,7 @@ def score_of(seed):
         varied = [factor * leaf if pick else leaf for leaf, pick in zip(leaves, chosen, strict=True)]
         problem = eqx.combine(jax.tree.unflatten(structure, varied), rest)
         run = je.simulate(*problem, times, resolution=je.Resolution(2, 2, 1 + seed % 5, points=4))
-        return sum(jnp.sum(run.incidence(flow) ** 2) for flow in run.flows[:2])
+        return sum(jnp.sum(run.incidence(flow) ** 2) for flow in list(run.flows)[:2])
 
     return score
 

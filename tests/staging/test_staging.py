@@ -1,5 +1,8 @@
 """Kernels, tiles, folded constants and linear maps change no value and no derivative."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,3 +125,18 @@ def test_an_argument_that_xla_finds_it_need_not_read_does_not_abort():
         return one_kernel(lambda: jnp.sin(jnp.concatenate([rates, others, empty])[:3]))
 
     np.testing.assert_allclose(jax.jit(first)(RATES, RATES, np.zeros(0)), np.sin(RATES))
+
+
+SHARDED = """
+import jax, jax.numpy as jnp, numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxepi.staging.kernel import one_kernel
+
+jax.config.update("jax_num_cpu_devices", 2)
+halves = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+print(jax.jit(lambda x: one_kernel(lambda: jnp.sum(x * x)))(jax.device_put(np.arange(4.0), halves)))
+"""
+
+
+def test_a_sum_over_devices_is_kept_out_of_a_kernel():
+    assert float(subprocess.check_output([sys.executable, "-c", SHARDED], text=True)) == 14
