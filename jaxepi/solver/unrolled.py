@@ -105,8 +105,7 @@ def _total(terms: Sequence[Array], like: Array) -> Array:
     return functools.reduce(operator.add, terms) if len(terms) else jnp.zeros_like(like)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _product(pattern: Pattern, matrix: Float[Array, "row column group"], vector: Rows) -> Rows:
+def _terms_summed(pattern: Pattern, matrix: Float[Array, "row column group"], vector: Rows) -> Rows:
     def entry(row: int, column: int) -> Array:
         corner = jax.lax.slice(matrix, (row, column, 0), (row + 1, column + 1, matrix.shape[2]))
         return jax.lax.reshape(corner, matrix.shape[2:])
@@ -117,6 +116,11 @@ def _product(pattern: Pattern, matrix: Float[Array, "row column group"], vector:
     ]
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _product(pattern: Pattern, matrix: Float[Array, "row column group"], vector: Rows) -> Rows:
+    return kept_whole(lambda: _terms_summed(pattern, matrix, vector))
+
+
 @functools.partial(_product.defjvp, symbolic_zeros=True)
 def _product_jvp(
     pattern: Pattern, primals: tuple[Array, Rows], tangents: tuple[Array, Rows]
@@ -125,7 +129,7 @@ def _product_jvp(
     (matrix, vector), (matrix_dot, vector_dot) = primals, tangents
     moving = [not isinstance(each, SymbolicZero) for each in vector_dot]
     stand_ins = [dot if moves else each for dot, moves, each in zip(vector_dot, moving, vector, strict=True)]
-    changes = _product.fun(_hashable(np.array(pattern) & moving), matrix, stand_ins)
+    changes = _terms_summed(_hashable(np.array(pattern) & moving), matrix, stand_ins)
     if not isinstance(matrix_dot, SymbolicZero):
         pushes = _apart(jnp.sum(matrix_dot * _apart(jnp.stack(vector)), 1))
         changes = list(map(operator.add, changes, jnp.unstack(pushes)))

@@ -1,5 +1,6 @@
 """A call whose program is a parameter, with the rules that all such calls share."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -118,5 +119,18 @@ whole_call = region_primitive("kept_whole")
 
 
 def kept_whole(fn: Callable[[], Result]) -> Result:
-    """`fn()`, of which JAX moves no part out of a loop. Each part would be a kernel to compile."""
+    """`fn()`, of which JAX moves no part out of a loop. Each part would be a kernel to compile.
+
+    Under `vmap` all its results are mapped. A `custom_jvp` needs that of any whose derivative would be.
+    """
     return call_as(whole_call, fn)
+
+
+def _all_mapped(
+    args: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, **_: object
+) -> tuple:
+    results = kept_whole(lambda: jax.vmap(functools.partial(plain_call, jaxpr=jaxpr), tuple(axes))(*args))
+    return results, [0] * len(results)
+
+
+batching.primitive_batchers[whole_call] = _all_mapped

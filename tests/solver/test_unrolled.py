@@ -118,3 +118,23 @@ def test_a_rate_that_falls_below_zero_at_any_stage_fails():
         return je.simulate(model, je.Initial(1000, I=1), np.arange(6.0), resolution=STEPS).ok
 
     assert jax.jit(jax.vmap(ok))(np.array([1.01, 0.98])).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("mapped", ["rate", pytest.param("start", marks=pytest.mark.slow)])
+def test_the_gradient_of_a_vmap_with_births_is_the_closed_form(mapped):
+    def left(rate, first):
+        model = Listed({"birth": je.Birth("A", 5.0), "death": je.Death("A", rate)})
+        return je.simulate(model, je.Initial(A=first), [0, 1, 2], resolution=STEPS)["A"][-1, 0]
+
+    def exact(rate, first):
+        return 5 / rate + (first - 5 / rate) * jnp.exp(-2 * rate)
+
+    axes, values = (
+        ((0, None), (np.array([0.2, 0.5]), 9.0)) if mapped == "rate" else ((None, 0), (0.3, np.ones(2)))
+    )
+    found, wanted = (
+        jax.jit(jax.grad(lambda *x, fn=fn: jax.vmap(fn, axes)(*x).sum(), (0, 1)))(*values)
+        for fn in (left, exact)
+    )
+    for one, other in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-10)
