@@ -64,6 +64,8 @@ def test_an_ensemble_lowers_for_cuda_with_over_a_thousand_members_in_a_batch(mon
 @pytest.mark.slow
 def test_the_batch_fits_the_memory_by_the_compilers_own_count(monkeypatch):
     pretend_gpu(monkeypatch, bytes_limit=GIB, bytes_in_use=0)
+    monkeypatch.setattr(jax, "device_count", lambda: 2)  # so that the CPU too takes all members together
+    jax.clear_caches()
     needs = traced_ensemble(monkeypatch, *outbreak(), **OUTBREAK).lower().compile().memory_analysis()
     assert GIB / 50 < needs.temp_size_in_bytes + needs.output_size_in_bytes < GIB / 2
 
