@@ -15,15 +15,6 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The slow tests that CI has no time for, by name, so that single cases can be listed."""
-    too_long = (Path(__file__).parent / "support" / "too_long.txt").read_text().splitlines()
-    for item in items:
-        if item.name in too_long:
-            item.add_marker(pytest.mark.exhaustive)
-
-
 def refuse_a_skip(report):
     """Where every test has what it needs, as in CI, `JAXEPI_TEST_NO_SKIPS=1` makes a skip a failure."""
     if os.environ.get("JAXEPI_TEST_NO_SKIPS") == "1" and report.skipped and not hasattr(report, "wasxfail"):

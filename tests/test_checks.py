@@ -43,8 +43,6 @@ def test_only_an_informative_interval_holds_the_truth(lower, upper, held):
 )
 def test_a_skip_fails_where_none_is_allowed(tmp_path, setting, status, outcome):
     shutil.copy(ROOT / "tests" / "conftest.py", tmp_path)
-    (tmp_path / "support").mkdir()
-    (tmp_path / "support" / "too_long.txt").touch()
     (tmp_path / "test_module.py").write_text("import pytest\npytest.importorskip('not_installed')\n")
     (tmp_path / "test_each.py").write_text(
         "import pytest\ndef test_data(public_data): pass\n"

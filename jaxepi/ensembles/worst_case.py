@@ -143,6 +143,8 @@ class ResolutionChecker:
                 continue
             found = self._refined(draw, self._most)
             if found is not None and found.error <= self._aim:
+                if found.resolution == self._resolution and draw in self._errors:
+                    self._errors[draw] = found.error  # against finer trials than the check had
                 self._resolution = found.resolution
             else:  # one wild member must not make all the others slow
                 self._given_up.add(draw)
