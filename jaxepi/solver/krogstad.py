@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from ..arrays import extremes
 from .expm import expm1_twice, product
 
+STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 NARROW = 3  # a product with so few terms is written out, and then fuses with its neighbours
 _LANES = 4  # from so many groups, matrices of up to `_SMALL` columns are multiplied side by side
 _SMALL = 16

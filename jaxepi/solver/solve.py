@@ -45,9 +45,9 @@ def _by_matrices(problem: Problem, state: Array) -> tuple[Array, Array]:
     return take_steps(problem.step_data(), state, steps, problem.system.totals())
 
 
-def _solved(problem: Problem) -> Solution:
+def _solved(problem: Problem, *, unrolled: bool) -> Solution:
     state = problem.initial_state()
-    if suits(problem):
+    if unrolled:
         people, events, least, most, admissible = take_unrolled_steps(problem, state)
         valid = admissible & problem.valid_but_for_rates
     else:
@@ -70,9 +70,9 @@ def solve_in_place(
     def traced() -> tuple[Solution, Array]:
         problem = Problem(model, start, jax.tree.map(jnp.asarray, plan), first)
         if not suits(problem):  # members that share their matrices are quickest all together
-            return _solved(problem), problem.system.a[0, 0, 0]
+            return _solved(problem, unrolled=False), problem.system.a[0, 0, 0]
         lanes.append(members_at_a_time(problem.network.most_groups))
-        solution = _solved(problem)
+        solution = _solved(problem, unrolled=True)
         return solution, solution.ok
 
     program = folded(traced)

@@ -17,10 +17,9 @@ from jaxtyping import Array, Int, PyTree
 from ..arrays import extremes
 from ..staging.kernel import one_kernel
 from .inputs import Table
-from .krogstad import NARROW, Propagator, apply, stage_inputs
+from .krogstad import NARROW, STAGE_TIMES, Propagator, apply, stage_inputs
 from .pulses import Due, Jump
 
-_STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 _FEW_READS = 24  # up to this many read-outs, a product written as a sum has the quicker transpose
 _SMALL = 2**22  # up to this many numbers, keeping every step's outputs is quicker than nesting two loops
 
@@ -106,7 +105,7 @@ def _stepper(
         found = []
 
         def inputs_at(stage: int, reads: Array) -> Array:
-            found.append(data.inputs(jax.tree.map(lambda leaf: leaf[_STAGE_TIMES[stage]], table), reads))
+            found.append(data.inputs(jax.tree.map(lambda leaf: leaf[STAGE_TIMES[stage]], table), reads))
             return found[-1]
 
         sums, _ = stage_inputs(propagator, reads, inputs_at)

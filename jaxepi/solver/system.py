@@ -79,6 +79,12 @@ def shortfall_key(flow: str) -> str:
     return f"{flow} shortfall"
 
 
+def event_homes(network: Network) -> dict[str, str]:
+    """For each series of events, the compartment in whose groups it is counted."""
+    flows = {name: name for name in network.flows} | {shortfall_key(name): name for name in network.limited()}
+    return {key: network.home(name) for key, name in flows.items()}
+
+
 def total_key(compartment: str, role: Role = PEOPLE) -> Key:
     return ("total", compartment, *role)
 
@@ -369,9 +375,7 @@ class System:
         )
         found = {name: each for (_, name), each in zip(self.counts, apart, strict=True)}
         nothing = jnp.zeros_like(apart[0])
-        network = self.network
-        flows = {name: name for name in network.flows} | {shortfall_key(n): n for n in network.limited()}
         return {
-            key: from_group_axis(found.get(key, nothing), network.columns(network.home(name)), -1)
-            for key, name in flows.items()
+            key: from_group_axis(found.get(key, nothing), self.network.columns(home), -1)
+            for key, home in event_homes(self.network).items()
         }

@@ -17,12 +17,11 @@ from jaxtyping import Array, PyTree
 from ...arrays import Numbers, float_type
 from ...compiling import compiler_options
 from ..inputs import Table
-from ..krogstad import apply
+from ..krogstad import STAGE_TIMES, apply
 from ..space import Space
 from .assembly import Assembly, Form, Kept
 from .exponentials import StepMatrices
 
-_STAGE_TIMES = (0, 1, 1, 2)  # which of a step's three times each stage is at
 _LEAST_POINTS = 64  # for which the inputs are compiled; more go by powers of 4
 
 # The loop that is compiled at once is as large as is still quick, if that holds a useful number of unknowns.
@@ -147,14 +146,14 @@ class CompiledLoop:
                 _padded(matrix[..., states:rows], height, rows - states),
             ]
 
-        free = [_padded(own.on_state[..., rows + i * reads :][..., :reads], n, r) for i in _STAGE_TIMES]
+        free = [_padded(own.on_state[..., rows + i * reads :][..., :reads], n, r) for i in STAGE_TIMES]
         middle, end = (_padded(own.on_first[..., i * reads :][..., :reads], k, r) for i in range(2))
         second, third = _padded(own.on_second, k, r), _padded(own.on_third, k, r)
         none = np.zeros_like(second)
         stages = [(none, none), (middle, none), (middle - second, second), (end - third, third)]
         sums = [
             np.concatenate(results(own.on_sums[..., i * inputs :, :][..., :inputs, :], k), -1)
-            for i in _STAGE_TIMES
+            for i in STAGE_TIMES
         ]
         on_state = np.concatenate([*results(own.on_state, n), *free], -1)
         on_stages = np.stack([np.concatenate(each, -2) for each in stages])
@@ -265,7 +264,7 @@ class HostLoop:
             return z[..., :0]
         spatial = bool(self.to_points)
         self.reads[: len(z), ..., self.kept.reads] = along_sides(self.to_points, z) if spatial else z
-        u = self.program(self.values, table, np.int32(3 * step + _STAGE_TIMES[stage]), self.reads)
+        u = self.program(self.values, table, np.int32(3 * step + STAGE_TIMES[stage]), self.reads)
         u = np.asarray(u)[: len(z)].take(self.kept.inputs, -1)
         return along_sides(self.to_modes, u) if spatial else u
 

@@ -21,7 +21,7 @@ from ..resolution import Resolution, grid_names, space_of
 from ..schedule import Schedule, Steps
 from ..solve import UNDERSHOOT, Solution
 from ..space import Space
-from ..system import shortfall_key
+from ..system import event_homes
 from .assembly import Assembly, Kept, assemble, lumped, without_spare
 from .exponentials import Memory, step_matrices
 from .loops import Loop, Loops, along_sides
@@ -219,9 +219,8 @@ class Trials:
 
         people = {name: own(sums[..., index], name) for index, name in enumerate(network.labels)}
         counted = dict(zip(system.form.counters, np.moveaxis(counts, -1, 0), strict=True))
-        flows = {name: name for name in network.flows} | {shortfall_key(n): n for n in network.limited()}
         nothing = np.zeros(counts.shape[:-1])
-        events = {key: own(counted.get(key, nothing), network.home(name)) for key, name in flows.items()}
+        events = {key: own(counted.get(key, nothing), home) for key, home in event_homes(network).items()}
         means = np.concatenate([each[:, 0] if network.domain else each for each in people.values()], -1)
         sound = np.isfinite(means).all() and means.min() >= -UNDERSHOOT * means.max()
         people, events = (dict(sorted(each.items())) for each in (people, events))  # as JAX returns them
