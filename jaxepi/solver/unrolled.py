@@ -195,13 +195,13 @@ def _stepper(
 
         rows = [completed(jax.tree.map(operator.itemgetter(time), table)) for time in range(3)]
         u1 = _apart(inputs(rows[0], times(0, x)))
-        z2 = times(1, x + u1)
+        z2 = _apart(times(1, x + u1))
         u2 = _apart(inputs(rows[1], z2))
         u3 = _apart(inputs(rows[1], _sums(z2, times(2, list(map(operator.sub, u2, u1)))))) if u1 else []
         u4 = _apart(inputs(rows[2], times(3, x + u1 + u3)))
         step_input = x + u1 + _apart(_sums(u2, u3)) + u4
         rates = jax.lax.stop_gradient([row.rates for row in rows])
-        return _sums(x, times(4, step_input)), times(5, step_input), functools.reduce(_lesser, rates)
+        return _apart(_sums(x, times(4, step_input))), times(5, step_input), functools.reduce(_lesser, rates)
 
     # A gradient keeps only the states, which is quicker than storing every stage.
     return jax.checkpoint(step, prevent_cse=False)

@@ -13,6 +13,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+from .ballast import ballasted, with_ballast
 from .region import plain_call, replaced, whole_call
 
 Dimensions = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
@@ -107,6 +108,7 @@ def _sizes(dimensions: Dimensions, left: Array, right: Array) -> tuple[int, int,
 
 def _apart(*args: Array) -> Sequence[Array]:
     """The same values, which XLA computes once and not within each of their uses."""
+    args = tuple(map(with_ballast, args))
     if _OLDER and args:
         return _not_inlined(lambda *same: list(same), *args)
     return jax.lax.optimization_barrier(args)
@@ -195,6 +197,8 @@ def _rewritten(value: Any) -> Any:
 
     def own(eqn: core.JaxprEqn) -> core.JaxprEqn:
         params = {name: _rewritten(each) for name, each in eqn.params.items()}
+        if eqn.primitive.name == "scan":
+            params["jaxpr"] = ballasted(params["jaxpr"])
         return eqn.replace(primitive=_IN_KERNEL.get(eqn.primitive.name), params=params)
 
     if isinstance(value, core.Jaxpr):
