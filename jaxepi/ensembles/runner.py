@@ -304,7 +304,7 @@ class Members:
         if self._resolution is None and self._job.times is not None:
             on_grids = self._external is not None or (checkpoint is not None and begun_without_chains(store))
             checker = ResolutionChecker(
-                self._job.at, values, self._tolerance, [] if on_grids else self._chains
+                self._job.at, values, self._tolerance, None if on_grids else self._chains
             )
         resolution = self._resolution if checker is None else checker.choose(self._initial)
         for attempt in range(_PASSES):

@@ -14,7 +14,7 @@ from ..free.priors import Values
 from ..models.prepared import Prepared
 from ..modules import changed
 from ..parallel import from_first
-from ..solver.resolution import MAX_CELLS, MAX_POINTS, MAX_STEPS, Cells, Resolution
+from ..solver.resolution import MAX_CELLS, MAX_POINTS, MAX_STEPS, Cells, Resolution, quickest_degree
 from ..solver.search import Found, refine
 from ..solver.simulate import choose
 
@@ -45,7 +45,8 @@ class ResolutionChecker:
 
     Args:
         member: the problem for one row of `values`.
-        chains: the compartments that are the same chain of stages in every member.
+        chains: the compartments that are the same chain of stages in every member; `None` for grids alone,
+            of the usual degree.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class ResolutionChecker:
         member: Callable[[np.ndarray], Prepared],
         values: Values,
         tolerance: float,
-        chains: Sequence[str],
+        chains: Sequence[str] | None,
     ) -> None:
         self._chains = chains
         self._member = member
@@ -79,7 +80,10 @@ class ResolutionChecker:
         errors: list[JaxepiError] = []
         for row in rows:
             try:
-                return choose(self._member(row), self._tolerance, self._chains)
+                problem, tolerance, chains = self._member(row), self._tolerance, self._chains
+                if chains is None:
+                    return choose(problem, tolerance)
+                return choose(problem, tolerance, chains, quickest_degree(problem, tolerance, chains))
             except (InputError, SolveError) as error:
                 errors.append(error)
         raise errors[0]

@@ -11,6 +11,8 @@ import numpy as np
 from ..arrays import FINITE, INCREASING, enforce
 from ..errors import InputError, unknown
 from ..models.network import Network
+from ..models.prepared import Prepared
+from ..reads import code_in
 from .space import Space
 
 MAX_DEGREE = 8
@@ -132,9 +134,22 @@ def degree_for(tolerance: float) -> int:
     return 4 if tolerance > 2e-8 else 5
 
 
-def ample_cells(tolerance: float) -> int:
+def quickest_degree(problem: Prepared, tolerance: float, chains: Sequence[str]) -> int:
+    """Where all is smooth in age, the highest degree needs the fewest unknowns at any tolerance."""
+    network, start, _ = problem
+    names = [name for name in network.aged() if name not in chains]
+    profiles = [profile for name in names for profile in network.age_profiles(name).values()]
+    rough = network.delays() or code_in(profiles) or not all(map(start.all_new, names))
+    if rough or not names or any(np.size(each) for profile in profiles for each in profile.break_points()):
+        return degree_for(tolerance)
+    return degree_for(0)
+
+
+def ample_cells(tolerance: float, degree: int) -> int:
     """For a Gamma wait of whole shape, cells whose error is far below the tolerance."""
-    return math.ceil(_AMPLE_CELLS * max(1e-4 / tolerance, 1) ** (0.6 / (degree_for(tolerance) + 2)))
+    usual = degree_for(tolerance)
+    cells = math.ceil(_AMPLE_CELLS * max(1e-4 / tolerance, 1) ** (0.6 / (usual + 2)))
+    return math.ceil(cells * (usual + 1) / (degree + 1))
 
 
 def grid_names(network: Network) -> list[str]:

@@ -30,7 +30,7 @@ from .external.choice import ExternalSolver
 from .plan import make_plan, with_breaks_apart, with_chains
 from .prepare import check_settings, check_start, clock_for, prepare, read_times
 from .record import RunRecord
-from .resolution import Resolution, space_of
+from .resolution import Resolution, quickest_degree, space_of
 from .run import Run
 from .search import Found, search
 from .solve import Solution, solve, solve_in_place
@@ -88,9 +88,11 @@ def simulate(
     transformed = in_transformation(problem.model, problem.start, times)
 
     if resolution is None and not transformed:
-        found = choose(problem, tolerance, () if solver else list(chains_in(network, problem.start)))
-        if solver is not None:
-            found = _with_solver(found, problem, tolerance, solver)
+        if solver is None:
+            chains = list(chains_in(network, problem.start))
+            found = choose(problem, tolerance, chains, quickest_degree(problem, tolerance, chains))
+        else:
+            found = _with_solver(choose(problem, tolerance), problem, tolerance, solver)
         if not warn_if_negative(network, times, found.solution, clock, tolerance):
             warn_if_inexact(network, found.error, found.resolution, tolerance)
         return make_run(problem, found.resolution, found.solution, clock, found.error)
@@ -153,10 +155,12 @@ def checked_solver(solver: "diffrax.AbstractSolver | None", tolerance: float) ->
     return external_solver(solver, tolerance / _EXTERNAL_TIGHTER)
 
 
-def choose(problem: Prepared, tolerance: float, chains: Sequence[str] = ()) -> Found:
+def choose(
+    problem: Prepared, tolerance: float, chains: Sequence[str] = (), degree: int | None = None
+) -> Found:
     """A resolution, by a search. A failure raises; a missed tolerance does not."""
     network, _, times = problem
-    found = search(problem, tolerance, chains)
+    found = search(problem, tolerance, chains, degree)
     if not found.solution.ok:
         explain(problem, found.resolution, found.solution, chosen=True)
     if found.resolution.steps * len(times) > _MANY_STEPS:

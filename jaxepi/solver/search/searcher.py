@@ -34,7 +34,7 @@ Sizes = dict[Axis, int]
 Errors = dict[Axis, float]
 
 # Where a search starts, and where it gives up.
-_FIRST_CELLS = 4
+_FIRST_UNKNOWNS = 16  # of a grid
 _FEWEST_POINTS = 8
 _MOST_CELLS = 80
 _MOST_STEPS = 2**18  # in all
@@ -113,11 +113,12 @@ class _Progress(NamedTuple):
     error: float
 
 
-def search(problem: Prepared, tolerance: float, chains: Sequence[str] = ()) -> Found:
+def search(
+    problem: Prepared, tolerance: float, chains: Sequence[str] = (), degree: int | None = None
+) -> Found:
     """The result may miss the tolerance, or be a failed solve: its error tells."""
-    return _Search(
-        problem, tolerance, degree_for(tolerance), dict.fromkeys(chains, ample_cells(tolerance))
-    ).run()
+    degree = degree or degree_for(tolerance)
+    return _Search(problem, tolerance, degree, dict.fromkeys(chains, ample_cells(tolerance, degree))).run()
 
 
 def refine(problem: Prepared, tolerance: float, least: Resolution, most: Resolution) -> Found:
@@ -310,7 +311,7 @@ class _Search:
 
     def first_stable(self) -> Sizes:
         """The first sizes at which the solve succeeds, or the last that were tried."""
-        sizes = self.for_grids(_FIRST_CELLS)
+        sizes = self.for_grids(math.ceil(_FIRST_UNKNOWNS / (self.degree + 1)))
         sizes[_STEPS] = self.least[_STEPS] if _STEPS in self.least else self.steps_for_periods()
         if _POINTS in self.limits:
             sizes[_POINTS] = _FEWEST_POINTS
