@@ -43,12 +43,20 @@ class Slot(AbstractParameter):
     index: Int[np.ndarray, "..."]
 
     def take(self, values: Numbers) -> Array:
-        xp = numbers_for(self, values)
-        padded = xp.concatenate([xp.asarray(values), xp.zeros(1, values.dtype)])
-        return as_float(xp.where(self.index >= 0, padded[self.index], self.value), "a parameter")
+        taken = _traced_entries if is_traced((self, values)) else _entries
+        return as_float(taken(values, self.index, self.value), "a parameter")
 
     def current_value(self) -> Array:
         return as_float(self.value, "a parameter")
+
+
+def _entries(values: Numbers, index: Numbers, fixed: Numbers) -> Numbers:
+    xp = numbers_for(values)
+    padded = xp.concatenate([xp.asarray(values), xp.zeros(1, values.dtype)])
+    return xp.where(index >= 0, padded[index], fixed)
+
+
+_traced_entries = jax.jit(_entries, inline=True)  # so that it is traced once for all slots of one shape
 
 
 class Parameter(eqx.Module):

@@ -1,6 +1,7 @@
 """A model's flows, checked, with the compartments and groups that they imply."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import ClassVar, Generic, Protocol, TypeVar
 
@@ -177,13 +178,17 @@ class Network(Generic[Model]):
 
     def age_profiles(self, compartment: str) -> dict[Role, AbstractProfile]:
         """The profiles that read age in `compartment`, by flow and role. With none, it has no age axis."""
-        found = {
-            (name, weight.part): profile
+        return {role: profile for home, role, profile in self._age_profiles if home == compartment}
+
+    @functools.cached_property
+    def _age_profiles(self) -> list[tuple[str, Role, AbstractProfile]]:
+        found = [
+            (weight.compartment, (name, weight.part), profile)
             for name, flow in self.flows.items()
             for weight in flow.weights()
-            if weight.compartment == compartment and (profile := age_part(weight.rate)) is not None
-        }
-        return dict(sorted(found.items(), key=lambda item: item[0][1] != "rate"))
+            if (profile := age_part(weight.rate)) is not None
+        ]
+        return sorted(found, key=lambda each: each[1][1] != "rate")
 
     def aged(self) -> list[str]:
         return [compartment for compartment in self.labels if self.age_profiles(compartment)]
