@@ -32,7 +32,8 @@ def age_quadrature(past: Past, name: str, time: Array, cuts: Array | None = None
     dear = any(role == "susceptibility" for _, role in Network(past.model).age_profiles(name))
     starts = past.entries[name].starts
     stride = math.ceil(len(starts) / (_DEAR_STRETCHES if dear else _STRETCHES))
-    edges = eqx.tree_at(lambda p: p.entries[name].starts, past, starts[::stride]).pieces(name, time)
+    began = past.beginning()
+    edges = eqx.tree_at(lambda p: p.entries[name].starts, past, starts[::stride]).pieces(began, name, time)
     more = edges[-1] * _DEFAULT_CUTS.copy() if cuts is None else cuts
     edges = jnp.sort(jnp.concatenate([edges, more]))
     nodes, weights = gauss(_ORDER)
@@ -40,9 +41,9 @@ def age_quadrature(past: Past, name: str, time: Array, cuts: Array | None = None
     # An empty piece may sit on a singularity.
     ages = jnp.where(spans > 0, edges[:-1, None] + spans * nodes, 1).ravel()
     widths = (spans * weights).ravel()
-    density = past.density(name, time, ages[:, None])
+    density = past.density(began, name, time, ages[:, None])
     masses = density * widths.reshape(-1, *[1] * (density.ndim - 1))
-    point_ages, point_masses = past.point_masses(name, time)
+    point_ages, point_masses = past.point_masses(began, name, time)
     return AgeQuadrature(
         ages=jnp.concatenate([ages, point_ages]),
         widths=jnp.concatenate([widths, 0 * point_ages]),

@@ -177,7 +177,7 @@ def steady_state_of(equilibrium: Equilibrium) -> SteadyState:
 
 @lazy_jit
 def _density(steady: SteadyState, compartment: str, ages: Numbers) -> Array:
-    return steady.in_domain(steady.density(compartment, jnp.asarray(ages)[:, None]).T)
+    return steady.in_domain(steady.density(steady.network(), compartment, jnp.asarray(ages)[:, None]).T)
 
 
 class AtEquilibrium(AbstractStart):

@@ -248,8 +248,9 @@ def _functional(
     def compartment(c: str, time: Array, total: Array) -> Float[Array, "component 3"]:
         factors = {role: factor for (name, role), factor in weights.people.items() if name == c}
         if network.age_profiles(c):
-            ages, widths, masses = age_quadrature(past, c, time, state.pieces(c))
-            gaps = _volterra(points(masses), (state.density(c, ages[:, None]) * widths[:, None])[:, None])
+            ages, widths, masses = age_quadrature(past, c, time, state.pieces(network, c))
+            steady = state.density(network, c, ages[:, None]) * widths[:, None]
+            gaps = _volterra(points(masses), steady[:, None])
             mesh = sojourns[c].totals[PEOPLE][:, 0] if c in sojourns else ages
             read = jax.vmap(lambda table: jnp.interp(ages, mesh, table), 1, 1)
         else:

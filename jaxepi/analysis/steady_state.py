@@ -75,30 +75,35 @@ class SteadyState(AbstractStart):
         if np.ndim(self.ok):
             raise InputError(f"this equilibrium is a batch from jax.vmap; {name} needs a single one")
 
-    def density(self, name: str, ages: Float[Array, "age column"]) -> Float[Array, "age group"]:
+    def density(self, own: Network, name: str, ages: Float[Array, "age column"]) -> Float[Array, "age group"]:
+        """`own` is `network()`, which is too dear to make for each compartment."""
         if name in self.mixing:
-            return for_each_group(functools.partial(self._mixed_density, name), ages)
-        return self.entering[name] * jnp.exp(-self._hazard(name, ages))
+            return for_each_group(functools.partial(self._mixed_density, own, name), ages)
+        return self.entering[name] * jnp.exp(-self._hazard(own, name, ages))
 
-    def _hazard(self, name: str, ages: Array) -> Array:
+    def _hazard(self, own: Network, name: str, ages: Array) -> Array:
         constant, weights = self.hazards[name]
-        profiles = self.network().age_profiles(name)
+        profiles = own.age_profiles(name)
         return constant * ages + sum(w * profiles[role].integrate(ages) for role, w in weights.items())
 
-    def _mixed_density(self, name: str, ages: Float[Array, "age 1"]) -> Float[Array, "age group"]:
+    def _mixed_density(
+        self, own: Network, name: str, ages: Float[Array, "age 1"]
+    ) -> Float[Array, "age group"]:
         moves, factor = self.mixing[name]
-        pieces = self.pieces(name)
+        pieces = self.pieces(own, name)
         inner = pieces[:-1, None] + jnp.diff(pieces)[:, None] * np.arange(_PARTS) / _PARTS
         mesh = jnp.concatenate([ages[:, 0], inner.ravel()])
         order = jnp.argsort(mesh)
         rising = mesh[order, None]
         ends = jnp.stack([rising[:-1], (rising[:-1] + rising[1:]) / 2, rising[1:]])
-        steps = across(jnp.diff(ends, axis=0)[..., None] * moves, jnp.diff(self._hazard(name, ends), axis=0))
+        steps = across(
+            jnp.diff(ends, axis=0)[..., None] * moves, jnp.diff(self._hazard(own, name, ends), axis=0)
+        )
         last, people = jax.lax.scan(lambda now, step: (after(now, step), now), self.entering[name], steps)
         return jnp.concatenate([people, last[None]])[jnp.argsort(order)[: len(ages)]] * factor
 
-    def pieces(self, name: str) -> Float[Array, " edge"]:
-        profiles = self.network().age_profiles(name).values()
+    def pieces(self, own: Network, name: str) -> Float[Array, " edge"]:
+        profiles = own.age_profiles(name).values()
         oldest = self.oldest[name]
         breaks = [
             jnp.clip(each.ravel(), 0, oldest) for profile in profiles for each in profile.break_points()
@@ -107,25 +112,29 @@ class SteadyState(AbstractStart):
         return jnp.sort(jnp.concatenate([pieces, *breaks])) if breaks else pieces
 
     def point_mass_ages(self, network: Network) -> dict[str, Array]:
+        self._require_fit(self.network(), network)
+        return {}
+
+    def _require_fit(self, own: Network, network: Network) -> None:
         self.require_single("a run")
-        domain = self.network().domain
+        domain = own.domain
         if network.domain != domain or any(network.labels.get(c) != g for c, g in self.labels):
             raise InputError(
                 f"the equilibrium to start from has the compartments and groups {self.compartments} on "
                 f"{domain}, but the model has {network.labels} on {network.domain}"
             )
-        return {}
 
     def stocks(self, network: Network, space: Basis) -> tuple[dict[str, Stock], Array]:
-        self.point_mass_ages(network)
+        own = self.network()
+        self._require_fit(own, network)
         stocks = {}
         for name in self.compartments:
 
             def density(ages: Array, name: str = name) -> Array:
-                return jax.vmap(space.uniform)(self.density(name, ages))
+                return jax.vmap(space.uniform)(self.density(own, name, ages))
 
             total = space.uniform(self.totals[name, PEOPLE])
-            stocks[name] = Stock(jnp.zeros((0, *total.shape)), Spread(density, self.pieces(name), total))
+            stocks[name] = Stock(jnp.zeros((0, *total.shape)), Spread(density, self.pieces(own, name), total))
         return stocks, self.ok
 
     def events_before(self, network: Network, space: Basis, flow: str, lags: Array) -> Array | None:

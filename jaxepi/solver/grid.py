@@ -114,17 +114,22 @@ class Grid(eqx.Module):
         cuts = jnp.sort(jnp.minimum(jnp.concatenate([pieces, self.edges]), self.edges[-1]), axis=0)
         nodes, weights = (each[:, None] for each in gauss(self.degree + 3))
         spans = jnp.diff(cuts, axis=0)[:, None]
-        ages = jnp.where(spans > 0, cuts[:-1, None] + spans * nodes, self.edges[-1] / 2).reshape(-1, groups)
-        shares = (ages[:, None] - self.edges[:-1]) / self.widths
-        home = (shares >= 0) & (shares < 1) & self.used
-        basis = element(self.degree).values(jnp.sum(jnp.where(home, shares, 0), 1))
-        basis = basis * (spans * weights).reshape(-1, groups, 1)
-        basis = (jnp.moveaxis(home, 1, 2)[..., None] * basis[:, :, None]).reshape(*ages.shape, -1)
-        density = spread.density(ages)
+        ages = jnp.where(spans > 0, cuts[:-1, None] + spans * nodes, self.edges[-1] / 2)
+        # All nodes between two cuts lie in one cell.
+        middle = ages[:, len(nodes) // 2, None]
+        home = (middle >= self.edges[:-1]) & (middle < self.edges[1:]) & self.used
+        lower, width = (jnp.sum(home * each, 1, keepdims=True) for each in (self.edges[:-1], self.widths))
+        basis = element(self.degree).values(divide(ages - lower, width)) * (spans * weights)[..., None]
+        density = spread.density(ages.reshape(-1, groups))
+        density = density.reshape(*ages.shape[:2], *density.shape[1:])
+        home = home.astype(basis.dtype)
         if groups == 1:
-            cells = jnp.einsum("a...g,an->...gn", density, basis[:, 0], precision="highest")
+            parts = jnp.einsum("pa...g,pan->p...gn", density, basis[:, :, 0], precision="highest")
+            cells = jnp.einsum("p...gn,pc->...gcn", parts, home[..., 0], precision="highest")
         else:
-            cells = jnp.einsum("a...g,agn->...gn", density, basis, precision="highest")
+            parts = jnp.einsum("pa...g,pagn->p...gn", density, basis, precision="highest")
+            cells = jnp.einsum("p...gn,pcg->...gcn", parts, home, precision="highest")
+        cells = cells.reshape(*cells.shape[:-2], -1)
         return jnp.concatenate([cells, (spread.total - jnp.sum(cells, -1))[..., None]], -1)
 
     def below(self, ages: Float[Array, "at group"]) -> Float[Array, "group at size"]:

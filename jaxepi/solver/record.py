@@ -114,6 +114,7 @@ def _at_points(values: Array, modes: Array) -> Array:
 
 @lazy_jit
 def _densities(past: Past, name: str, times: Array, ages: Numbers, region: Array | None, ok: Array) -> Array:
-    values = jax.lax.map(lambda time: past.density(name, time, jnp.asarray(ages)[:, None]), times)
+    began = past.beginning()
+    values = jax.lax.map(lambda time: past.density(began, name, time, jnp.asarray(ages)[:, None]), times)
     values = _over_space(values, past.space, region) if past.space.shape else values
     return jnp.moveaxis(values, 1, -1) * jnp.where(ok, 1, np.nan)

@@ -6,7 +6,7 @@ the grid are not: they are placed to get the totals right. It also makes the end
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,6 +34,14 @@ _MISPLACED = 1e-3  # the share of a compartment that is worth a warning
 _FEW = 1e-3  # of everybody; a smaller compartment is judged as if it held so many
 
 
+class Beginning(NamedTuple):
+    """The network of a run and its first people, which are too dear to work out for each compartment."""
+
+    network: Network
+    stocks: dict[str, Stock]
+    point_mass_ages: dict[str, Array]
+
+
 class Past(AbstractStart):
     """What happened in a run. As a start, it is the state at the run's end."""
 
@@ -55,9 +63,11 @@ class Past(AbstractStart):
         stepped = leaving.difference(network.exits(compartment), network.pulses())
         return not self.space.shape or not (stepped or network.movements(compartment))
 
-    def _first_stock(self, network: Network, name: str) -> Stock | None:
-        stocks, _ = self.start.stocks(network, self.space)
-        return stocks.get(name)
+    def beginning(self) -> Beginning:
+        network = Network(self.model)
+        return Beginning(
+            network, self.start.stocks(network, self.space)[0], self.start.point_mass_ages(network)
+        )
 
     def _resized(self, values: Array, space: Basis) -> Array:
         """Each row of `values`, in the modes of `space`."""
@@ -84,15 +94,15 @@ class Past(AbstractStart):
             survival = survival[:, None] * jnp.exp(-spreading * sojourn[:, None])
         return people * survival
 
-    def _at_first(self, network: Network, name: str, time: Array, ages: Array) -> Array:
+    def _at_first(self, began: Beginning, name: str, time: Array, ages: Array) -> Array:
         """The density of those who have `ages` at `time`, when they came or the run began."""
-        if not self.traceable(network, name):
+        if not self.traceable(began.network, name):
             raise InputError(
                 f"a spatial model keeps no ages for {name}, which people leave by infection, a Flow or a "
                 "rate that varies in time, or in which they change their group"
             )
         elapsed = time - self.first
-        stock = self._first_stock(network, name)
+        stock = began.stocks.get(name)
         newcomer = (ages < elapsed).reshape(len(ages), *[1] * len(self.space.shape), -1)
         there = 0
         if stock is not None and stock.spread is not None:
@@ -100,32 +110,30 @@ class Past(AbstractStart):
         return jnp.where(newcomer, self.entries[name](time - ages), there)
 
     def density(
-        self, name: str, time: Array, ages: Float[Array, "age 1"]
+        self, began: Beginning, name: str, time: Array, ages: Float[Array, "age 1"]
     ) -> Float[Array, "age *space group"]:
         """People per unit of age, without the point masses."""
-        network = Network(self.model)
-        people = self._at_first(network, name, time, ages)
-        return self._left(network, name, people, time, ages, jnp.minimum(ages, time - self.first))
+        people = self._at_first(began, name, time, ages)
+        return self._left(began.network, name, people, time, ages, jnp.minimum(ages, time - self.first))
 
-    def _final_density(self, name: str, ages: Float[Array, "age group"]) -> Array:
+    def _final_density(self, began: Beginning, name: str, ages: Float[Array, "age group"]) -> Array:
         if name not in self.moved:
-            return self.density(name, self.last, ages)
-        network = Network(self.model)
+            return self.density(began, name, self.last, ages)
 
         def for_all_groups(ages: Array) -> Array:
-            people = self._at_first(network, name, self.last, ages)
+            people = self._at_first(began, name, self.last, ages)
             return jnp.sum(people[..., None] * self.moved[name](ages), -2)
 
         return for_each_group(for_all_groups, ages)
 
-    def matrices(self, name: str) -> Curve:
+    def matrices(self, began: Beginning, name: str) -> Curve:
         """The matrix of survival to the end of the run, by the age then."""
-        network = Network(self.model)
+        network = began.network
         elapsed = self.last - self.first
-        oldest = self.pieces(name, self.last)[-1]
+        oldest = self.pieces(began, name, self.last)[-1]
         edges = [jnp.zeros(1), elapsed * _PANELS.copy(), *self._jumps(network, name, elapsed)]
         edges += [self.last - each.times for each in self.departures.pulses.values()]
-        stock = self._first_stock(network, name)
+        stock = began.stocks.get(name)
         if stock is not None and stock.spread is not None:
             edges.append(elapsed + (oldest - elapsed) * _PANELS.copy())
         edges = jnp.sort(jnp.clip(jnp.concatenate(edges), 0, oldest))
@@ -139,15 +147,15 @@ class Past(AbstractStart):
         return [flow for flow, each in network.pulses().items() if each.target == name]
 
     def point_masses(
-        self, name: str, time: Array
+        self, began: Beginning, name: str, time: Array
     ) -> tuple[Float[Array, " point_mass"], Float[Array, "point_mass *space group"]]:
         """The ages of those of one age at the start or from one pulse, and how many of them are left."""
-        network = Network(self.model)
-        stock = self._first_stock(network, name)
+        network = began.network
+        stock = began.stocks.get(name)
         all_ages = [jnp.zeros(0)]
         left = [jnp.zeros((0, *self.final[name].shape))]
         if stock is not None and len(stock.point_masses):
-            ages = (self.start.point_mass_ages(network)[name] + time - self.first)[:, None]
+            ages = (began.point_mass_ages[name] + time - self.first)[:, None]
             sojourn = jnp.full_like(ages, time - self.first)
             all_ages.append(ages[:, 0])
             left.append(self._left(network, name, stock.point_masses, time, ages, sojourn))
@@ -165,11 +173,10 @@ class Past(AbstractStart):
         breaks = [each for profile in network.age_profiles(name).values() for each in profile.break_points()]
         return [each.ravel() + shift for each in breaks for shift in (0, elapsed)]
 
-    def pieces(self, name: str, time: Array) -> Float[Array, " edge"]:
+    def pieces(self, began: Beginning, name: str, time: Array) -> Float[Array, " edge"]:
         """The rising ages, from 0 to the oldest, between which the density at `time` is smooth."""
-        network = Network(self.model)
         elapsed = time - self.first
-        stock = self._first_stock(network, name)
+        stock = began.stocks.get(name)
         parts = [
             jnp.zeros(1),
             jnp.maximum(time - self.entries[name].starts, 0),
@@ -179,7 +186,7 @@ class Past(AbstractStart):
         if stock is not None and stock.spread is not None:
             parts.append(stock.spread.pieces + elapsed)
             oldest = parts[-1][-1]
-        parts += self._jumps(network, name, elapsed)
+        parts += self._jumps(began.network, name, elapsed)
         return jnp.sort(jnp.clip(jnp.concatenate(parts), 0, oldest))
 
     def point_mass_ages(self, network: Network) -> dict[str, Array]:
@@ -201,19 +208,19 @@ class Past(AbstractStart):
 
     def stocks(self, network: Network, space: Basis) -> tuple[dict[str, Stock], bool]:
         assert isinstance(space, Space)
-        old = Network(self.model)
+        began = self.beginning()
         stocks = {}
         for name, final in self.final.items():
-            if not self.traceable(old, name) and name not in network.aged():
+            if not self.traceable(began.network, name) and name not in network.aged():
                 stocks[name] = Stock(self._resized(final[None], space))
                 continue
 
             def density(ages: Array, name: str = name) -> Array:
-                return self._resized(self._final_density(name, ages), space)
+                return self._resized(self._final_density(began, name, ages), space)
 
-            point_masses = self._resized(self.point_masses(name, self.last)[1], space)
+            point_masses = self._resized(self.point_masses(began, name, self.last)[1], space)
             total = space.resized(final, self.space) - jnp.sum(point_masses, 0)
-            stocks[name] = Stock(point_masses, Spread(density, self.pieces(name, self.last), total))
+            stocks[name] = Stock(point_masses, Spread(density, self.pieces(began, name, self.last), total))
         return stocks, True
 
     def infectiousness_before(self, network: Network, space: Basis, flow: str, now: Array) -> AlongAge | None:
@@ -247,9 +254,10 @@ class Past(AbstractStart):
 @lazy_jit
 def _with_matrices(past: Past) -> tuple[Past, dict[str, Array]]:
     """With `moved`; and for each compartment with an age, the share of its people whom that misplaces."""
-    network = Network(past.model)
+    began = past.beginning()
+    network = began.network
     names = [name for name in network.labels if network.movements(name) and past.traceable(network, name)]
-    past = dataclasses.replace(past, moved={name: past.matrices(name) for name in names})
+    past = dataclasses.replace(past, moved={name: past.matrices(began, name) for name in names})
     stocks, _ = past.stocks(network, past.space)
     least = _FEW * sum(map(jnp.sum, past.final.values()))
     nodes, weights = gauss(3)
