@@ -20,9 +20,9 @@ def with_ballast(values: Array) -> Array:
     if not axes or values.shape[axes[-1]] not in _LENGTHS or not jnp.issubdtype(values.dtype, np.floating):
         return values
     zero = (values > 0).astype(np.int32) >> 1  # which XLA does not see, or it would work out the test apart
-    index = (jax.lax.broadcasted_iota(np.int32, values.shape, axes[-1]) + zero).astype(np.float32)
+    index = (jax.lax.broadcasted_iota(np.int32, values.shape, axes[-1]) + zero).astype(values.dtype)
     rounded = jax.lax.reduce_precision(jax.lax.reduce_precision(index, 7, 20), 6, 19)
-    return jax.lax.select(rounded == np.float32(0.5), jnp.zeros_like(values), values)
+    return jax.lax.select(rounded == 0.5, jnp.zeros_like(values), values)
 
 
 def ballasted(body: core.ClosedJaxpr) -> core.ClosedJaxpr:
