@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .cells import to_cell
-from .dates import DateStyle, read_times
 from .kinds import DateLike, TimeUnit
 from .steps import SECONDS_PER_DAY, Step, parse_step, to_dates, to_days
+from .times.dates import DateStyle, read_times
 
 
 def parse_span(value: object, style: DateStyle, option: str) -> tuple[float, float]:

@@ -7,14 +7,14 @@ import pandas as pd
 
 from ..errors import InputError
 from .cells import Values, is_total, is_unknown, key, words
-from .dates import DateStyle, read_times
+from .files.source import Source, open_grid
 from .groups import Groups, age_band, gather, in_order
 from .limits import check_limit
 from .messages import Notes, amount, as_list, quoted
 from .numbers import is_missing
 from .sheet import Column, Sheet, Where, open_sheet
-from .source import Source, open_grid
 from .tally import distinct_labels
+from .times.dates import DateStyle, read_times
 
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "ja", "oui", "wahr", "vrai"), True),

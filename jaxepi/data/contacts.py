@@ -9,13 +9,13 @@ import pandas as pd
 
 from ..errors import InputError
 from ..text import listed
-from .grid import Grid, grid_of_rows
+from .files.grid import Grid, grid_of_rows
+from .files.source import Source, open_grid
 from .groups import Groups, age_band, check_spelling, gather, group_labels
 from .matrix import read_entries, read_matrix
 from .messages import Notes, check_choice, quoted_list
 from .population import Sizes, read_population
 from .sheet import Where, open_sheet
-from .source import Source, open_grid
 
 Population = Source | Sizes | Sequence[float] | np.ndarray
 

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from . import timeline
 from .cells import Values, is_total, is_unknown, words
-from .dates import DateStyle, Times, is_time, named_units, read_times
+from .files.source import Source, open_grid
 from .groups import Groups, gather, in_order
 from .kinds import DateLike, TimeUnit
 from .layout import Layout, Records, find_layout, infer_group, to_records
@@ -17,7 +16,6 @@ from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted, quoted_list
 from .numbers import Numbers, is_count
 from .sheet import Sheet, Where, open_sheet
-from .source import Source, open_grid
 from .steps import show_time, to_dates
 from .table import Table
 from .tally import (
@@ -29,6 +27,8 @@ from .tally import (
     warn_of_summed_totals,
     without_negatives,
 )
+from .times import timeline
+from .times.dates import DateStyle, Times, is_time, named_units, read_times
 
 _SENTENCE_WORDS = 4  # A lone cell of so many words is a remark, and a shorter one a case with a bad date.
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from ..errors import InputError, unknown
 from .cells import Values, is_total, key, normalised, unaccented
-from .grid import Grid
+from .files.grid import Grid
 from .limits import check_limit
 from .messages import Notes, as_list, quoted, quoted_list
 

@@ -10,14 +10,14 @@ import pandas as pd
 
 from ..errors import InputError
 from .cells import Cell, is_total, is_unknown, key, to_cell, words
-from .date_fields import split_date
-from .dates import DateStyle, is_time, named_units, plain_number
+from .files.header import dates_across
 from .groups import Groups, age_band, gather, group_labels
-from .header import dates_across
 from .limits import LIMITS
 from .messages import Notes, as_list, check_choice, quoted
 from .numbers import is_count, is_number
 from .sheet import Column, Sheet
+from .times.date_fields import split_date
+from .times.dates import DateStyle, is_time, named_units, plain_number
 
 _TIME_NAME_WORDS = 2  # "report week" names a time, while "cases per week" names counts.
 

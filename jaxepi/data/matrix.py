@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from .cells import Cell, is_total, key, single_spaced
-from .grid import Grid
+from .files.grid import Grid
+from .files.header import MARGIN_ROWS, find_footnotes, find_header
 from .groups import age_band, age_bands, in_order, spell_out_bands
-from .header import MARGIN_ROWS, find_footnotes, find_header
 from .limits import check_limit
 from .messages import Notes, quoted, quoted_list
 from .numbers import is_missing, is_number, read_numbers

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from . import timeline
 from .cells import Values, key, words
 from .counts import dated_records, named_marks, record_times
-from .dates import DateStyle, named_units
+from .files.source import Source, open_grid
 from .groups import Groups, gather, in_order
-from .intervals import interval_ends
 from .kinds import DateLike, TimeUnit
 from .layout import Layout, Records, to_records
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted, quoted_list
 from .numbers import Numbers, is_missing, read_numbers
 from .sheet import Column, Sheet, Where, open_sheet
-from .source import Source, open_grid
 from .steps import parse_step, to_dates
 from .table import KEPT_INTERVALS, Table
 from .tally import Tally, add_up, choose_groups, distinct_labels, settle_duplicates, warn_of_summed_totals
+from .times import timeline
+from .times.dates import DateStyle, named_units
+from .times.intervals import interval_ends
 
 Names = str | Sequence[str] | None
 Read = dict[str, Numbers]  # a number for each record, by the option that names its column

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from .cells import Cell, key, normalised
-from .grid import Grid
+from .files.grid import Grid
 from .messages import check_choice, quoted
 
 # Longer text is refused unmatched, which bounds the time that the patterns take on it.

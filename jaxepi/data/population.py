@@ -7,12 +7,12 @@ import pandas as pd
 
 from ..errors import InputError
 from .cells import is_total, key, words
+from .files.source import Source, open_grid
 from .groups import Groups, age_band, age_bands, in_order, spell_out_bands
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted
 from .numbers import is_count, is_number
 from .sheet import Column, Sheet, Where, open_sheet
-from .source import Source, open_grid
 from .tally import add_up, choose_groups, distinct_labels, settle_duplicates, warn_of_summed_totals
 
 Sizes = Mapping[str, float] | Mapping[int, float]  # people by label or by age

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..errors import InputError, unknown
 from .cells import Cell, Values, key, single_spaced, to_cell, unaccented
-from .grid import Grid, Position
-from .header import find_footnotes, find_header, is_remark
+from .files.grid import Grid, Position
+from .files.header import find_footnotes, find_header, is_remark
 from .messages import Notes, as_list, quoted, quoted_list
 from .numbers import Numbers, is_count, is_missing, is_number, read_numbers
 

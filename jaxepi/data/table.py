@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, JaxepiWarning
 from .cells import to_cell
-from .dates import DateStyle, read_times
-from .intervals import interval_ends
 from .kinds import FrameLike, TimeUnit
 from .limits import check_limit
 from .messages import check_choice, quoted_list
 from .steps import infer_step, parse_step, show_time, to_dates, to_days
+from .times.dates import DateStyle, read_times
+from .times.intervals import interval_ends
 
 # A printed table shows its first and last rows, so as to fit a screen.
 _HEAD_ROWS = 4

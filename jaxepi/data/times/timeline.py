@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .calendar import parse_span
-from .cells import to_cell
+from ...errors import InputError
+from ..calendar import parse_span
+from ..cells import to_cell
+from ..kinds import DateLike, TimeUnit
+from ..limits import check_limit
+from ..messages import Notes
+from ..steps import Step, infer_step, is_month_end, parse_step, show_time
+from ..tally import Tally
 from .dates import Times, plain_number
 from .intervals import filled_axis, interval_ends, regular_axis
-from .kinds import DateLike, TimeUnit
-from .limits import check_limit
-from .messages import Notes
-from .steps import Step, infer_step, is_month_end, parse_step, show_time
-from .tally import Tally
 
 # The first of each in 1970.
 _MONDAY = 4

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError
-from .cells import Cell, is_unknown, key
-from .date_fields import split_date
+from ...errors import InputError
+from ..cells import Cell, is_unknown, key
+from ..groups import age_band
+from ..numbers import is_count, is_missing, is_number
+from ..times.date_fields import split_date
 from .grid import Grid
-from .groups import age_band
-from .numbers import is_count, is_missing, is_number
 
 # Rows searched from each end of a file. More would allow longer titles and footnotes, and slow every reading.
 MARGIN_ROWS = 100

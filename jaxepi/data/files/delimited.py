@@ -7,10 +7,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from ..errors import InputError
+from ...errors import InputError
+from ..limits import check_limit
+from ..messages import quoted
 from .grid import Grid, grid_of_rows
-from .limits import check_limit
-from .messages import quoted
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .cells import normalised, unaccented
+from ..cells import normalised, unaccented
 
 # A wider range of years would take more counts and codes for dates.
 FIRST_YEAR = 1500

@@ -8,9 +8,9 @@ from itertools import chain, count, islice
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from .cells import Cell, to_cell
-from .limits import check_limit
+from ...errors import InputError
+from ..cells import Cell, to_cell
+from ..limits import check_limit
 
 Position = int | np.integer | np.ndarray  # of one row; an entry of an array is typed as an array itself
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import epiweeks
 import numpy as np
 
-from ..errors import InputError
-from .cells import Cell, words
+from ...errors import InputError
+from ..cells import Cell, words
+from ..messages import check_choice, quoted
 from .date_fields import FIRST_YEAR, LAST_YEAR, DateFields, split_date
-from .messages import check_choice, quoted
 
 # The error for the cell at an index, given what is wrong with it.
 _Refuse = Callable[[int, str], InputError]

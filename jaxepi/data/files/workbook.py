@@ -8,11 +8,11 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Protocol, cast
 
-from ..errors import InputError, unknown
-from .cells import key
+from ...errors import InputError, unknown
+from ..cells import key
+from ..limits import check_limit
+from ..messages import quoted_list
 from .grid import Grid, grid_of_rows
-from .limits import check_limit
-from .messages import quoted_list
 
 _COVER_SAMPLE = 100  # rows searched for data before a sheet is taken for a cover note
 _LONGEST_VALUE = 30  # characters; a longer cell that starts with a digit is a numbered remark

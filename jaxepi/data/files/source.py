@@ -7,10 +7,10 @@ from typing import IO
 
 import pandas as pd
 
-from ..errors import InputError
+from ...errors import InputError
+from ..limits import LIMITS, check_limit
 from .delimited import BLOCK, check_lines, read_text
 from .grid import Grid, grid_of_frame
-from .limits import LIMITS, check_limit
 from .workbook import read_workbook
 
 Source = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series

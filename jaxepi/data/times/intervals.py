@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .limits import check_limit
-from .steps import ROUNDING, Step, is_month_end, show_time
+from ...errors import InputError
+from ..limits import check_limit
+from ..steps import ROUNDING, Step, is_month_end, show_time
 
 _GRID_TOLERANCE = 1e-5  # of a step; looser than `ROUNDING`, as errors add up along the grid
 
