@@ -1,7 +1,9 @@
 """Single dates as users spell them, and the way between dates and a model's clock."""
 
 import datetime
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,8 @@ def parse_span(value: object, style: DateStyle, option: str) -> tuple[float, flo
     cell = to_cell(value)
     if isinstance(cell, str) and len(cell) == 7 and cell[4] == "-" and "01" <= cell[5:] <= "12":
         style = DateStyle()  # 2020-03 on its own is a month, whatever the file holds.
+    if not re.fullmatch(r"\D*(\d\d?\D+){1,2}\d\d", str(cell)):
+        style = replace(style, century=None)
     times = read_times([cell], style, "", lambda _: option)
     if not times.dated:
         raise InputError(f'{option}: {value!r} is not a date; give one such as "2024-01-31" or "2024-W05"')

@@ -1,21 +1,29 @@
 """Reading the follow-up of individuals: how long each was watched, and how that ended."""
 
+import re
 from collections.abc import Mapping, Sequence
+from difflib import SequenceMatcher
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Values, is_total, is_unknown, key, words
+from .ages import age_band
+from .calendar import parse_span
+from .cells import Values, is_total, is_unknown, key, to_cell, words
+from .files.header import Header
 from .files.source import Source, open_grid
-from .groups import Groups, age_band, gather, in_order
+from .groups import Groups, gather, in_order, signs_among
+from .kinds import DateLike
 from .limits import check_limit
 from .messages import Notes, amount, as_list, quoted
-from .numbers import is_missing
+from .numbers import is_missing, is_number
 from .sheet import Column, Sheet, Where, open_sheet
 from .tally import distinct_labels
-from .times.dates import DateStyle, read_times
+from .times.dates import DateStyle, Times, is_time, plain_number, read_times
 
+_ALIKE = 0.8  # Codes with so much in common may be two spellings of one.
+_MOST_CODES = 8  # in a note
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "ja", "oui", "wahr", "vrai"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "nein", "non", "falsch", "faux"), False),
@@ -28,15 +36,18 @@ def read_cohort(
     duration: str | Sequence[str] | None = None,
     censored: str | Mapping[str, Values] | bool | None = None,
     event: str | Mapping[str, Values] | None = None,
+    end: DateLike | float | None = None,
     group: str | None = None,
     where: Where | None = None,
     groups: Groups | None = None,
     missing: Values | None = None,
+    weeks: str | None = None,
     day_first: bool | None = None,
     date_format: str | None = None,
+    century: int | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-    header: int | None = None,
+    header: Header = None,
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> pd.DataFrame:
@@ -47,10 +58,12 @@ def read_cohort(
         duration: the column of times followed, or two columns with the dates of entry and exit.
         censored: the column that is 1, true or yes where follow-up ended without the event; or
             `{column: values}` for other codes; or False if every row ends in the event.
-        event: in place of `censored`, the column (or `{column: values}`) that marks the event.
+        event: in place of `censored`, the column (or `{column: values}`) that marks the event; or that of
+            its date, blank where there was none.
+        end: a date, or a column of dates. Where the exit is blank, follow-up ended then without the event.
         group: the column of group labels.
-        where, groups, missing, day_first, date_format, decimal, sheet, header, encoding, delimiter: as in
-            `read_counts`.
+        where, groups, missing, weeks, day_first, date_format, century, decimal, sheet, header, encoding,
+            delimiter: as in `read_counts`.
 
     Returns:
         A DataFrame with a row per follow-up: `duration` (in the file's unit, or days between dates),
@@ -68,8 +81,18 @@ def read_cohort(
     ]
     rows = open_sheet(grid, header, decimal, wanted, notes).where(where)
     rows = _without_total(rows, notes)
-    durations = _durations(rows, duration, missing, DateStyle(day_first=day_first, date_format=date_format))
-    flags, has_flag = _censoring(rows, censored, event, missing)
+    style = DateStyle(day_first, weeks, date_format, century)
+    columns = _duration_columns(rows, duration)
+    dated = _event_dates(rows, censored, event, style)
+    durations, happened = _durations(rows, columns, dated, end, missing, style, notes)
+    if dated is not None or (end is not None and censored is None and event is None):
+        flags, has_flag = ~happened, np.ones(len(happened), bool)
+    else:
+        flags, has_flag = _censoring(rows, censored, event, missing, notes)
+        if end is not None and np.any(wrong := ~happened & ~flags & has_flag & ~np.isnan(durations)):
+            raise InputError(f"{rows.place(int(wrong.argmax()))} has the event but not its date; correct it")
+        if end is not None:
+            flags, has_flag = flags | ~happened, has_flag | ~happened
     cohort = pd.DataFrame({"duration": durations, "censored": flags})
     lacks = {"duration": np.isnan(durations), "outcome": ~has_flag}
     keep = np.ones(len(cohort), bool)
@@ -77,20 +100,25 @@ def read_cohort(
         column = rows.column(rows.find(group, "group"))
         check_limit("groups", len(column.cells), grid.name, "check group=")
         labels, which = distinct_labels(column, rows, notes)
+        signs = signs_among(labels, missing)
+        labels = ["unknown" if index in signs else each for index, each in enumerate(labels)]
         parts = {labels[index]: [index] for index in in_order(labels) if not is_unknown(labels[index])}
         if groups is not None:
             parts = gather(labels, groups, grid.name, cases=True)
         codes = _group_codes(len(labels), parts)
         by_age = all(map(age_band, parts))
         cohort["group"] = pd.Categorical.from_codes(codes[which], pd.Index(list(parts)))
-        lacks["group"] = (codes[which] < 0) & column.test(
-            lambda cell: is_unknown(cell) or (by_age and not age_band(cell))
-        )
+        unknown = np.array([is_unknown(each) or (by_age and not age_band(each)) for each in labels])
+        lacks["group"] = (codes[which] < 0) & unknown[which]
         keep = (codes[which] >= 0) | lacks["group"]
+        if not keep.all():
+            notes.add(f"left out {amount(float(np.sum(~keep)), 0, 'row')}, which groups= does not ask for")
     for what, lacking in lacks.items():
         if count := np.sum(lacking & keep):
             first = grid.line(rows.rows[np.argmax(lacking & keep)])
-            notes.warn(f"left out {amount(float(count), 0, 'row')} with no {what}, first {first}")
+            cure = "; if a blank exit means no event, give end=, the date or column at which follow-up ended"
+            cure *= what == "duration" and len(columns) == 2 and end is None
+            notes.warn(f"left out {amount(float(count), 0, 'row')} with no {what}, first {first}{cure}")
         keep &= ~lacking
     if not keep.any():
         raise InputError(f"no row of {grid.name} is complete: {'; '.join(notes.warned) or 'check groups='}")
@@ -122,9 +150,7 @@ def _named(sheet: Sheet, names: set[str]) -> list[int]:
     return [each for each in sheet.columns if names & set(words(sheet.names[each]))]
 
 
-def _durations(
-    sheet: Sheet, duration: str | Sequence[str] | None, missing: Values | None, style: DateStyle
-) -> np.ndarray:
+def _duration_columns(sheet: Sheet, duration: str | Sequence[str] | None) -> list[int]:
     columns = [sheet.find(each, "duration") for each in as_list("duration", duration)]
     if duration is None:
         columns = _named(sheet, {"duration", "time", "days", "futime", "followup"})
@@ -134,30 +160,87 @@ def _durations(
             f"{sheet.titles(columns or sheet.columns)}; name it with duration=, or "
             "name the dates of entry and exit"
         )
+    sheet.check_cells([], columns)
+    return columns
+
+
+def _event_dates(sheet: Sheet, censored: object, event: object, style: DateStyle) -> int | None:
+    """The column of `event`, if it holds dates in place of marks."""
+    if censored is not None or event is None or isinstance(event, Mapping):
+        return None
+    column = sheet.find(event, "event")
+    by_format = "%" in (style.date_format or "")
+    dates = sheet.share(column, lambda cell: is_time(cell, style) and (by_format or not is_number(cell)))
+    return column if dates > 0.5 else None
+
+
+def _times(
+    sheet: Sheet, columns: list[int], missing: Values | None, style: DateStyle, notes: Notes
+) -> tuple[np.ndarray, Times | None]:
+    """Those in each row of `columns`, and NaN where there is none; and how they were read."""
     column = sheet.column(*columns)
+    signs = {key(each) for each in as_list("missing", missing)}
+    known = ~column.test(lambda cell: is_unknown(cell) or key(cell) in signs)
+    times, read = np.full(len(known), np.nan), None
+    if known.any():
+        dated = column.take(known)
+        read = read_times(dated.cells, style, sheet.names[columns[0]] or "", dated.place)
+        times[known] = read.values[dated.entries]
+        for doubt in read.doubts:
+            notes.warn(doubt)
+    return times.reshape(-1, len(columns)), read
+
+
+def _durations(
+    sheet: Sheet,
+    columns: list[int],
+    event: int | None,
+    end: object,
+    missing: Values | None,
+    style: DateStyle,
+    notes: Notes,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The durations, and whether each has a date of the `event`, or without that column, of its exit."""
     if len(columns) == 1:
-        values, upper, _ = sheet.numbers(column, missing, whole=False)
+        if end is not None:
+            raise InputError("end= needs the two columns of entry and exit in duration=")
+        column = sheet.column(*columns)
+        values, upper, _ = sheet.numbers(column, as_list("missing", missing), whole=False)
         if np.any(inexact := values < upper):
             cell = column.entries[inexact.argmax()]
             raise InputError(
                 f"{column.place(cell)}: {quoted(column.cells[cell])} is not one duration; "
                 "write the time, and mark censoring in a column of its own"
             )
+        dates = values if event is None else _times(sheet, [event], missing, style, notes)[0][:, 0]
     else:
-        signs = {key(each) for each in as_list("missing", missing)}
-        known = ~column.test(lambda cell: is_unknown(cell) or key(cell) in signs)
-        times = np.full(len(known), np.nan)
-        if known.any():
-            dated = column.take(known)
-            name = sheet.names[columns[0]] or ""
-            times[known] = read_times(dated.cells, style, name, dated.place).values[dated.entries]
-        values = times[1::2] - times[::2]
+        last = sheet.matches(end)[:1] if isinstance(end, str) else []
+        times, read = _times(
+            sheet, [*columns, *last, columns[1] if event is None else event], missing, style, notes
+        )
+        dates = times[:, -1]
+        exits = np.where(np.isnan(dates), times[:, 1], dates)
+        if np.any(late := dates > times[:, 1]):
+            raise InputError(f"{sheet.place(int(late.argmax()))}: the event is after the exit; correct it")
+        if end is not None and read is not None:
+            exits = np.where(np.isnan(exits), times[:, 2] if last else _end_of_all(sheet, end, read), exits)
+        values = exits - times[:, 0]
     if np.any(negative := values < 0):
         row = int(negative.argmax())
         raise InputError(
             f"{sheet.place(row)}: the duration is {values[row]:g}; correct it, or list its sign in missing="
         )
-    return values
+    return values, ~np.isnan(dates)
+
+
+def _end_of_all(sheet: Sheet, end: object, read: Times) -> float:
+    if not is_time(to_cell(end), DateStyle()):
+        sheet.find(end, "end")
+    if read.dated:
+        return parse_span(end, read.style, "end")[1] - 1
+    if (number := plain_number(to_cell(end))) is None:
+        raise InputError(f"end={end!r} must be a number, as the times in the file are")
+    return number
 
 
 def _censoring(
@@ -165,6 +248,7 @@ def _censoring(
     censored: str | Mapping[str, Values] | bool | None,
     event: str | Mapping[str, Values] | None,
     missing: Values | None,
+    notes: Notes,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each row is censored, and whether that is known."""
     if censored is False:
@@ -195,9 +279,45 @@ def _censoring(
             # Where a mark is all that the column holds, a blank is the other outcome.
             known = known | column.test(lambda cell: cell == "")
         known = known | marked
+        _report_other_codes(column, marked, known, option, name, notes)
     else:
         marked = _read_flags(column, known, option, name)
     return (marked if option == "censored" else ~marked), known
+
+
+def _report_other_codes(
+    column: Column, marked: np.ndarray, known: np.ndarray, option: str, name: object, notes: Notes
+) -> None:
+    """Name the codes that were not listed, with a warning if one is spelled much like one that was."""
+    others = pd.Series(column.entries[known & ~marked]).value_counts()
+    if others.empty:
+        return
+    shown = [
+        f"{quoted(column.cells[code])} ({count:,})"
+        for code, count in zip(others.index[:_MOST_CODES].tolist(), others.tolist(), strict=False)
+    ]
+    meaning = "censored" if option == "event" else "events"
+    notes.add(f"taken as {meaning}: {', '.join(shown)}{', ...' * (len(others) > _MOST_CODES)}")
+    listed = [column.cells[code] for code in np.unique(column.entries[marked])]
+    for cell in (column.cells[code] for code in others.index.tolist()):
+        for twin in listed:
+            if _spelled_alike(key(cell), key(twin)):
+                codes = ", ".join(map(quoted, [*listed, cell]))
+                notes.warn(
+                    f"rows with {quoted(cell)} are taken as {meaning}, unlike those with {quoted(twin)}; "
+                    f'give {option}={{"{name}": [{codes}]}} if both mean the same'
+                )
+                return
+
+
+def _spelled_alike(one: str, other: str) -> bool:
+    """Unlike `no relapse` or `type 2`, a slip keeps the first letter, the words and the numbers."""
+    same = one[:1] == other[:1] and len(one.split()) == len(other.split()) and not is_number(one)
+    return (
+        same
+        and re.findall(r"\d+", one) == re.findall(r"\d+", other)
+        and SequenceMatcher(None, one, other).ratio() >= _ALIKE
+    )
 
 
 def _read_flags(column: Column, known: np.ndarray, option: str, name: object) -> np.ndarray:

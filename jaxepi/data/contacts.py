@@ -1,6 +1,7 @@
 """Reading a contact matrix, and bringing it to the groups of a model."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import cast
 
@@ -9,11 +10,12 @@ import pandas as pd
 
 from ..errors import InputError
 from ..text import listed
+from .ages import age_band, is_one_age
 from .files.grid import Grid, grid_of_rows
 from .files.source import Source, open_grid
-from .groups import Groups, age_band, check_spelling, gather, group_labels
+from .groups import Groups, bands_of, check_spelling, gather, group_labels, parts_of, report_short_bands
 from .matrix import read_entries, read_matrix
-from .messages import Notes, check_choice, quoted_list
+from .messages import Notes, amount, check_choice, quoted, quoted_list
 from .population import Sizes, read_population
 from .sheet import Where, open_sheet
 
@@ -79,13 +81,16 @@ def read_contacts(
     else:
         matrix, own = read_matrix(grid, header, decimal, notes)
     matrix = matrix.T if transpose else matrix
-    people = _people(population)
+    people = _people(population, notes)
     names = _names(grid.name, len(matrix), own, labels, people, groups)
     check_spelling(own or [], grid, notes)
-    sizes = _sizes(grid.name, len(matrix), names, people)
+    stretched = _stretched(names, people, groups, grid.name, notes)
+    sizes = _sizes(grid.name, len(matrix), stretched, people, notes)
     if sizes is not None and transpose is None:
         _warn_if_transposed(matrix, sizes, notes)
     if groups is not None and names is not None:
+        if stretched == names:
+            report_short_bands(parts_of(names, groups, grid.name), names, notes)
         parts = gather(names, groups, grid.name)
         matrix, sizes = _merged(matrix, sizes, parts)
         _check_coverage(names, parts, notes)
@@ -129,12 +134,56 @@ def _grid_of_array(source: np.ndarray | Sequence[Sequence[float]]) -> Grid:
     return grid
 
 
-def _people(population: Population | None) -> pd.Series | np.ndarray | None:
+def _read_people(source: Source | Sizes, notes: Notes) -> pd.Series:
+    """The options that its messages name are not this reader's. The unit of a population does not matter."""
+    cure = "; give population= what read_population returns, which has options for this"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            people = read_population(source)
+        except InputError as error:
+            cause, _, advice = str(error).partition("; ")
+            raise InputError(
+                f"population=: {cause}{cure}" if "=" in advice else f"population=: {error}"
+            ) from None
+    for each in caught:
+        cause, _, advice = str(each.message).partition("; ")
+        if "scale=" not in advice:
+            notes.warn(f"population=: {cause}{cure}" if "=" in advice else f"population=: {each.message}")
+    return people
+
+
+def _stretched(
+    names: list[str] | None,
+    people: pd.Series | np.ndarray | None,
+    groups: Groups | None,
+    owner: str,
+    notes: Notes,
+) -> list[str] | None:
+    """`names` with the last band open, if `groups` has it stand for older people of the population too."""
+    if names is None or groups is None or not isinstance(people, pd.Series):
+        return names
+    own = [
+        each for part in parts_of(names, groups, owner).values() for each in part if each.short is not None
+    ]
+    last = own[0].short if own else None
+    band = None if last is None else bands_of(names)[last]
+    theirs = [each for each in bands_of([str(each) for each in people.index]) if each]
+    if last is None or band is None or not any(high > band[1] for _, high in theirs):
+        return names
+    notes.warn(
+        f"the matrix ends with {quoted(names[last])} but the population does not, so that band is taken "
+        f'to hold everybody older too; give labels= that end with "{band[0]:g}+" to accept this'
+    )
+    return [f"{band[0]:g}+" if index == last else name for index, name in enumerate(names)]
+
+
+def _people(population: Population | None, notes: Notes) -> pd.Series | np.ndarray | None:
     if population is None:
         return None
     is_table = isinstance(population, str | os.PathLike | Mapping | pd.Series | pd.DataFrame)
     if is_table or hasattr(population, "read"):
-        return read_population(cast(Source | Sizes, population))
+        return _read_people(cast(Source | Sizes, population), notes)
     try:
         sizes = np.asarray(population, float)
     except (TypeError, ValueError):
@@ -184,18 +233,28 @@ def _names(
 
 
 def _sizes(
-    owner: str, size: int, names: list[str] | None, people: pd.Series | np.ndarray | None
+    owner: str, size: int, names: list[str] | None, people: pd.Series | np.ndarray | None, notes: Notes
 ) -> np.ndarray | None:
     """The people in each row of the matrix as it is in the file."""
     if isinstance(people, pd.Series):
         try:
-            parts = gather([str(each) for each in people.index], names, "the population")
+            labels = [str(each) for each in people.index]
+            parts = gather(labels, names, "the population")
         except InputError as error:
             raise InputError(
                 f"population= must cover the groups of {owner}, in the same bands or finer ones: "
                 + str(error).partition(";")[0]
             ) from None
-        return np.array([people.to_numpy()[part].sum() for part in parts.values()])
+        found = parts_of(labels, names, "the population").values()
+        for last in {labels[each.short] for own in found for each in own if each.short is not None}:
+            text = f"the matrix's last band is open, but the population ends with {quoted(last)}"
+            notes.report(text, warn=not is_one_age(last))
+        sizes = np.array([people.to_numpy()[part].sum() for part in parts.values()])
+        if (rest := people.sum() - sizes.sum()) >= 1:
+            notes.add(
+                f"left out {amount(rest, 0, 'person')} of the population, in none of the matrix's groups"
+            )
+        return sizes
     if people is not None and len(people) != size:
         raise InputError(f"population= has {len(people)} numbers, but {owner} has {size} groups")
     return people

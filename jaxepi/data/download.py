@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO
@@ -12,6 +13,8 @@ from ..errors import InputError
 from .limits import check_limit
 
 _TIMEOUT = 60  # seconds of silence: patient with a slow server, without hanging on a dead one
+_PAUSES = (0.5, 2.0, 6.0)  # seconds before each further try
+_BUSY = {408, 425, 429, 500, 502, 503, 504}  # answers that may be others a moment later
 _CHUNK_BYTES = 1 << 16  # written between checks of the size limit
 _FOLDER_DIGITS = 16  # of the checksum: enough to keep versions apart, in a path that stays short
 
@@ -21,7 +24,7 @@ def download(url: str, sha256: str) -> Path:
 
     The folder in the environment variable `JAXEPI_DATA` is searched by file name first. Otherwise the file is
     fetched once into the user's cache folder, or that in `JAXEPI_CACHE`. A file with another checksum is
-    refused wherever it is found.
+    refused wherever it is found. A busy server or a broken connection is tried three more times.
     """
     name = _file_name(url)
     expected = str(sha256).strip().lower().removeprefix("sha256:")
@@ -40,8 +43,15 @@ def download(url: str, sha256: str) -> Path:
         fname: str, action: str | os.PathLike[str] | None, pooch: object, *, check_only: bool | None = None
     ) -> None:
         assert action is not None  # pooch gives no path only to ask whether a file exists.
-        with open(action, "w+b") as file:
-            over_http(fname, _Limited(file, name), pooch)
+        for pause in (*_PAUSES, None):
+            try:
+                with open(action, "w+b") as file:
+                    over_http(fname, _Limited(file, name), pooch)
+                break
+            except OSError as error:
+                if pause is None or not _may_pass(error):
+                    raise
+                time.sleep(pause)
         verify_checksum(Path(action), expected, f"{name}, downloaded from {url},")
 
     over_http: Callable[..., object] = pooch.HTTPDownloader(timeout=_TIMEOUT, chunk_size=_CHUNK_BYTES)
@@ -64,6 +74,15 @@ def download(url: str, sha256: str) -> Path:
         ) from error
     finally:
         logger.setLevel(level)
+
+
+def _may_pass(error: OSError) -> bool:
+    from requests import exceptions
+
+    if isinstance(error, exceptions.HTTPError):
+        return error.response is not None and error.response.status_code in _BUSY
+    broken = exceptions.ConnectionError, exceptions.Timeout, exceptions.ChunkedEncodingError
+    return isinstance(error, broken) and not isinstance(error, exceptions.SSLError)
 
 
 class _Limited:

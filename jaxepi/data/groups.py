@@ -1,66 +1,39 @@
-"""Group labels: matching them, reading them as age bands, and gathering fine groups into coarse ones."""
+"""Group labels: matching them, and gathering fine groups into coarse ones."""
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from ..errors import InputError, unknown
-from .cells import Values, is_total, key, normalised, unaccented
+from .ages import OLDEST_AGE, Band, age_band, age_bands, is_one_age, sets_of_bands
+from .cells import Values, is_total, key, unaccented
 from .files.grid import Grid
 from .limits import check_limit
 from .messages import Notes, as_list, quoted, quoted_list
 
-# The first age in a band and the first beyond it.
-Band = tuple[float, float]
 # Labels, the first ages of bands, or the labels that make up each group.
 Groups = Sequence[str] | Sequence[int] | Mapping[str, Values]
 
-_OLDEST_AGE = 130  # A larger number is a code or a year.
-
-_AGE_WORDS = re.compile(
-    r"(?<![a-z])(age ?groups?|aged?s?|years?( old)?|yrs?|y|jahren?|jährige"
-    r"|alter|ans?|años|anni|jaar|a(?=\d\d[-+.])|(?<=[-.])a)(?![a-z])"
-)
-_N = r"(\d{1,3})"
-_FORMS: list[tuple[str, Callable[..., Band]]] = [
-    (rf"{_N}(?:[.,]\d+)?", lambda a: (a, a + 1)),
-    (rf"\[{_N} ?[,;-] ?{_N} ?[)\[]|{_N} ?(?:-|to) ?(?:<|under) ?{_N}", lambda a, b: (a, b)),
-    (rf"\[?{_N} ?(?:-+|to|bis|à|_|\.\.|,| ) ?{_N}\]?", lambda a, b: (a, b + 1)),
-    (rf"\({_N} ?, ?{_N}\]", lambda a, b: (a + 1, b + 1)),
-    (rf"(?:<|under|below|unter|lt|less than) ?{_N}", lambda b: (0, b)),
-    (rf"(?:<=|≤|le) ?{_N}|{_N} (?:and|or) (?:under|younger)", lambda b: (0, b + 1)),
-    (rf"(?:>|over|above|über|gt) ?{_N}", lambda a: (a + 1, math.inf)),
-    (
-        rf"(?:>=|≥|ge|ab) ?{_N}|\[{_N} ?, ?inf ?[)\]]"
-        rf"|{_N} ?(?:\+|plus|(?:and|or|&|und|et) (?:over|older|above|more|up|älter|mehr|plus))",
-        lambda a: (a, math.inf),
-    ),
-]
+_HARDLY_OLDER = 100  # A last band that reaches this age holds everybody.
 
 
-def age_band(label: object) -> Band | None:
-    """The ages in a label such as `7`, `00-14`, `15 to 59 years`, `[5,10)`, `<1` or `60+`."""
-    text = " ".join(_AGE_WORDS.sub(" ", normalised(str(label)).replace("_", " ")).split())
-    if re.fullmatch(r"\d([.,]\d+)?e[+-]?0?[0-2]", text):
-        text = f"{float(text.replace(',', '.')):f}"
-    for form, band in _FORMS:
-        if match := re.fullmatch(form, text):
-            low, high = band(*(int(each) for each in match.groups() if each is not None))
-            return (low, high) if low < high and low <= _OLDEST_AGE else None
-    return None
+class Part(NamedTuple):
+    """One label or band of ages in a group.
 
+    Attributes:
+        labels: the positions of the fewest labels that make it up.
+        band: its ages, if any labels that lie `inside` it may make it up.
+        ends: the ages at which those may end.
+        short: its last label, if that is closed although the band is open.
+    """
 
-def age_bands(labels: Sequence[str]) -> list[Band | None]:
-    """The band of each label. Among `0-5`, `5-10` and `10+`, each age shared is the start of the next."""
-    bands = [age_band(label) for label in labels]
-    known = sorted({each for each in bands if each and each != (0, math.inf)})
-    pairs = [(a, b) for a, b in pairwise(known) if a[1] - a[0] > 1]
-    sharing = {a for a, b in pairs if a[1] == b[0] + 1 and a[0] < b[0]}
-    if sharing and not any(a[1] == b[0] and a[0] for a, b in pairs):
-        sharing.add(known[-1])
-        bands = [(b[0], b[1] - 1) if b and b in sharing and b[1] - b[0] > 1 else b for b in bands]
-    return bands
+    labels: list[int]
+    band: Band | None = None
+    inside: Sequence[int] = ()
+    ends: Sequence[float] = ()
+    short: int | None = None
 
 
 def in_order(labels: Sequence[str]) -> list[int]:
@@ -114,7 +87,7 @@ def group_labels(groups: Groups | None, option: str = "groups") -> list[str]:
     if not isinstance(groups, Mapping) and not any(isinstance(each, str) for each in items):
         whole = all(re.fullmatch(r"\d{1,3}(\.0)?", str(each)) for each in items)
         edges = [int(float(str(each))) for each in items] if whole else []
-        if not edges or edges != sorted(set(edges)) or edges[-1] > _OLDEST_AGE:
+        if not edges or edges != sorted(set(edges)) or edges[-1] > OLDEST_AGE:
             raise InputError(f"{option}={items!r} is not a rising list of ages; put labels in quotes")
         return [*(f"{a}-{b - 1}" if b > a + 1 else str(a) for a, b in pairwise(edges)), f"{edges[-1]}+"]
     labels = [str(each) for each in items]
@@ -126,38 +99,78 @@ def group_labels(groups: Groups | None, option: str = "groups") -> list[str]:
 def gather(
     labels: Sequence[str], groups: Groups | None, owner: str, sparse: bool = False, cases: bool = False
 ) -> dict[str, list[int]]:
-    """For each of `groups`, the positions of the `labels` that make it up.
+    """For each of `groups`, the positions of the fewest `labels` that make it up. See `parts_of`."""
+    parts = parts_of(labels, groups, owner, sparse, cases)
+    return {name: [index for part in own for index in part.labels] for name, own in parts.items()}
 
-    A group is the label of that name, or the age bands that fill it, or whatever a dict lists for it. With
-    `sparse`, some ages may not occur. With `cases`, labels are those of individuals, so overlapping bands
-    count no one twice.
+
+def usable(labels: Sequence[str], groups: Groups, owner: str, sparse: bool = False) -> list[int]:
+    """The positions of all labels that any of `groups` may take, in some row."""
+    parts = parts_of(labels, groups, owner, sparse).values()
+    return sorted({index for own in parts for part in own for index in (*part.labels, *part.inside)})
+
+
+def signs_among(labels: Sequence[str], missing: Values | None, *, surely: bool = False) -> list[int]:
+    """The labels that `missing` names. Unless that is `surely` about them, it may be about the counts alone.
+
+    A label of 0, or one beside the next number, is then an age or a code like the others.
+    """
+    signs = {key(each) for each in as_list("missing", missing)}
+    keys = [key(each) for each in labels]
+
+    def usual(text: str) -> bool:
+        return text.isdecimal() and (not int(text) or any(str(int(text) + off) in keys for off in (-1, 1)))
+
+    return [index for index, each in enumerate(keys) if each in signs and (surely or not usual(each))]
+
+
+def bands_of(labels: Sequence[str], sparse: bool = False, cases: bool = False) -> list[Band | None]:
+    """Those of a file's labels."""
+    return age_bands(labels, first_ages=not cases, sparse=sparse)
+
+
+def parts_of(
+    labels: Sequence[str], groups: Groups | None, owner: str, sparse: bool = False, cases: bool = False
+) -> dict[str, list[Part]]:
+    """What makes up each of `groups`: the label of that name, the bands that fill it, or what a dict lists.
+
+    With `sparse`, some ages may not occur. With `cases`, labels are those of individuals, so overlapping
+    bands count no one twice.
     """
     names = group_labels(groups)
-    bands = age_bands(labels)
+    bands = bands_of(labels, sparse, cases)
     keys = {key(label): index for index, label in enumerate(labels)}
 
-    def members(name: str, band: Band | None) -> list[int]:
+    def part(name: str, band: Band | None) -> Part:
         index = keys.get(key(name))
         # 01 and 1.2 may be codes, which are not to be joined with 1.
-        is_age = band is not None and (band[1] - band[0] > 1 or name == f"{band[0]:g}")
-        if index is not None and not is_age:
-            return [index]
+        is_age = band is not None and (not is_one_age(name) or name == f"{band[0]:g}")
+        if index is not None and not (is_age and age_band(name) and bands[index]):
+            return Part([index])
         if band is None or not any(bands):
-            raise unknown("group", name, labels, owner)
-        if index is not None and not cases:
-            # The same band may be spelled in two ways, as 0-4 and 00-04.
-            return [each for each in range(len(labels)) if bands[each] == bands[index]]
+            raise _not_found(name, band, labels, owner)
         band = band if index is None else bands[index] or band
         return _covering_bands(name, band, labels, bands, owner, sparse=sparse, cases=cases)
 
-    if isinstance(groups, Mapping):
-        parts = [[str(each) for each in as_list(f"groups[{name!r}]", groups[name])] for name in groups]
-        found = [[index for each in part for index in members(each, age_band(each))] for part in parts]
-        if any(not each for each in parts) or any(len(set(each)) < len(each) for each in found):
-            raise InputError(f"groups={dict(groups)!r} must list each part of a group once")
-    else:
-        found = [members(name, band) for name, band in zip(names, age_bands(names), strict=True)]
+    if not isinstance(groups, Mapping):
+        return {name: [part(name, band)] for name, band in zip(names, age_bands(names), strict=True)}
+    listed = [[str(each) for each in as_list(f"groups[{name!r}]", groups[name])] for name in groups]
+    found = [[part(each, age_band(each)) for each in own] for own in listed]
+    taken = [[index for each in own for index in each.labels] for own in found]
+    if not all(listed) or any(len(set(each)) < len(each) for each in taken):
+        raise InputError(f"groups={dict(groups)!r} must list each part of a group once")
     return dict(zip(names, found, strict=True))
+
+
+def _not_found(name: str, band: Band | None, labels: Sequence[str], owner: str) -> InputError:
+    sets = sets_of_bands(labels)
+    if band is None or len(sets) < 2:
+        return unknown("group", name, labels, owner)
+    return InputError(
+        f"{owner} has {len(sets)} sets of age bands, as in "
+        f"{quoted_list(labels[min(each)] for each in sets)}; "
+        "list the parts of each group, as in groups={name: [label, ...]}"
+    )
 
 
 def _covering_bands(
@@ -169,28 +182,37 @@ def _covering_bands(
     *,
     sparse: bool,
     cases: bool,
-) -> list[int]:
+) -> Part:
     """The fewest labels that hold each age in `band` once."""
     known = {index: each for index, each in enumerate(bands) if each}
     inside = {index: each for index, each in known.items() if band[0] <= each[0] and each[1] <= band[1]}
     across = [
         index
         for index, each in known.items()
-        if index not in inside and each[0] < band[1] and band[0] < each[1] and not is_total(labels[index])
+        if index not in inside and overlap(each, band) and not is_total(labels[index])
     ]
-    if not across and (cases or (sparse and _are_apart(list(inside.values())))):
-        return list(inside)
-    # Files often close their last band at the oldest age that they list.
-    ends = [known[index][1] for index in (*inside, *across)]
-    goal = band[1] if band[1] < math.inf else max(ends, default=math.inf)
+    if not across and cases:
+        return Part(list(inside))
+    oldest = max(known, key=lambda index: (not is_total(labels[index]), known[index][1]))
+    ends, short = [band[1]], None
+    if band[1] == math.inf:
+        ends += [high for _, high in inside.values() if _HARDLY_OLDER <= high > max(known.values())[0]]
+        if known[oldest][1] not in ends and band not in inside.values():
+            ends.append(known[oldest][1])
+            short = None if sparse else oldest
+    if not across and sparse and _are_apart(list(inside.values())):
+        return Part(list(inside), band, list(inside), ends)
     # For each age reached, the fewest bands that lead to it end to end.
     routes: dict[float, list[int]] = {band[0]: []}
     for index, (low, high) in sorted(inside.items(), key=lambda item: item[1]):
         if low in routes and (high not in routes or len(routes[low]) + 1 < len(routes[high])):
             routes[high] = [*routes[low], index]
-    if routes.get(goal) and not cases:
-        chosen = {known[index] for index in routes[goal]}
-        return [index for index, each in inside.items() if each in chosen]
+    route = next((routes[end] for end in ends if routes.get(end)), None)
+    if route and not cases:
+        chosen = {known[index] for index in route}
+        return Part(
+            [index for index, each in inside.items() if each in chosen], band, list(inside), ends, short
+        )
     if across:
         split = quoted_list(labels[index] for index in across)
         raise InputError(
@@ -204,5 +226,23 @@ def _covering_bands(
     )
 
 
+def overlap(one: Band, other: Band) -> bool:
+    return one[0] < other[1] and other[0] < one[1]
+
+
 def _are_apart(bands: list[Band]) -> bool:
     return all(a[1] <= b[0] for a, b in pairwise(sorted(set(bands))))
+
+
+def report_short_bands(parts: Mapping[str, list[Part]], labels: Sequence[str], notes: Notes) -> None:
+    """A closed band does not pass for an open one. A last single age is often the first of all the rest."""
+    for name, own in parts.items():
+        for part in own:
+            if part.short is not None and part.band is not None:
+                last = labels[part.short]
+                closed = f"{part.band[0]:g}-{part.ends[-1] - 1:g}"
+                notes.report(
+                    f"{quoted(name)} is open, but the ages end with {quoted(last)}, so it holds nobody older "
+                    f'unless that does; name the band "{closed}" in groups= to accept this',
+                    warn=not is_one_age(last),
+                )

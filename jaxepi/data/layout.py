@@ -1,21 +1,21 @@
-"""Which columns hold the times, the groups and the counts, and the records that follow from that."""
+"""Which columns hold the times, the groups and the counts."""
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Cell, is_total, is_unknown, key, to_cell, words
+from .ages import age_band, age_bands
+from .cells import Cell, is_total, is_unknown, key, words
 from .files.header import dates_across
-from .groups import Groups, age_band, gather, group_labels
+from .groups import Groups, bands_of, group_labels, overlap, usable
 from .limits import LIMITS
 from .messages import Notes, as_list, check_choice, quoted
 from .numbers import is_count, is_number
-from .sheet import Column, Sheet
+from .sheet import Sheet
 from .times.date_fields import split_date
 from .times.dates import DateStyle, is_time, named_units, plain_number
 
@@ -23,6 +23,11 @@ _TIME_NAME_WORDS = 2  # "report week" names a time, while "cases per week" names
 
 _COUNT_NAMES = {"cases", "case count", "count", "counts", "n", "value", "new cases", "fallzahl", "anzahl"}
 _PERSONAL = {"id", "age", "alter", "no", "nr", "patient", "code", "zip", "postcode"}
+START_WORDS = {"start", "starting", "beginning", "commencing"}
+END_WORDS = {"end", "ending", "ended", "ends", "weekending", "weekendingdate", "weekend", "wochenende"}
+_FROM = START_WORDS | {"from", "begin", "first", "von", "beginn", "debut", "inicio", "inizio", "van"}
+_UNTIL = END_WORDS | {"to", "until", "stop", "last", "bis", "ende", "fin", "fim", "fine", "tot"}
+_CASES = {"cases", "count", "counts", "fallzahl", "anzahl", "casos", "casi", "aantal"}
 _COMMENT = {"comment", "comments", "note", "notes", "remark", "remarks", "source"}
 
 
@@ -34,19 +39,15 @@ class Layout:
     time: list[int]
     values: list[int]
     group: int | None
+    until: int | None = None  # the column of ends, if `time` is one of starts
 
+    @property
+    def used_for_time(self) -> list[int]:
+        return self.time if self.until is None else [*self.time, self.until]
 
-class Records(NamedTuple):
-    """One entry per count, or per case: its time, its label and its value, and its `row` of the sheet."""
-
-    time: Column
-    label: Column | None
-    value: Column | None
-    row: np.ndarray
-
-    def take(self, keep: np.ndarray) -> "Records":
-        label, value = (None if each is None else each.take(keep) for each in (self.label, self.value))
-        return Records(self.time.take(keep), label, value, self.row[keep])
+    @property
+    def used(self) -> list[int]:
+        return [*self.used_for_time, *self.values, *([] if self.group is None else [self.group])]
 
 
 def find_layout(
@@ -94,7 +95,68 @@ def find_layout(
         raise InputError(f'with layout="long", value= must name one column; got {sheet.titles(values)}')
     if kind != "wide" and label is None and groups is not None:
         label = _column_of(sheet, [each for each in rest if each not in values], groups)
-    return Layout(kind, times, values, label)
+    if kind == "line_list":
+        _warn_of_counts(sheet, [each for each in rest if each != label], notes)
+    return with_ends(sheet, Layout(kind, times, values, label), style)
+
+
+def with_ends(sheet: Sheet, layout: Layout, style: DateStyle) -> Layout:
+    """Two columns of one kind of time are a start and an end, unlike a year and a week."""
+    times = layout.time
+    if len(times) != 2 or not all(
+        sheet.share(each, lambda cell: is_time(cell, style)) > 0.5 for each in times
+    ):
+        return layout
+    units = [named_units(sheet.names[each]) - {"time"} for each in times]
+    dates = all(sheet.share(each, _is_date) > 0.5 for each in times)
+    if dates or (len(year_columns(sheet, times)) != 1 and not (all(units) and units[0] != units[1])):
+        return replace(layout, time=times[:1], until=times[1])
+    return layout
+
+
+def _warn_of_counts(sheet: Sheet, columns: list[int], notes: Notes) -> None:
+    """Where the rows of a line list seem to hold a number of cases each."""
+    for each in columns:
+        name = sheet.names[each]
+        said = words(name)
+        named = key(name) in ("n", "case count") or bool(
+            said and _CASES & {said[0], said[-1]} and len(said) < 3
+        )
+        cases = key(name) in _COUNT_NAMES or bool(set(said) & {"cases", "fall", "falle", "faelle"})
+        if (
+            named
+            and cases
+            and sheet.share(each, is_count) > 0.5
+            and sheet.share(each, lambda cell: cell == "1") < 1
+        ):
+            notes.warn(
+                f"each row is taken as one case, but {quoted(name)} looks like a number of cases; to add "
+                f'those up, give value="{name}" and duplicates="sum" in place of layout='
+            )
+            return
+
+
+def may_hold_times(sheet: Sheet, columns: list[int], style: DateStyle, *, counts_named: bool) -> bool:
+    """Whether any of `columns` could. Counts too may rise, so unless they are named, times must be even."""
+    if _lies_across(sheet, style) or (sheet.grid.headed and not sheet.grid.codes[0, 0]):
+        return True
+    for each in columns:
+        cells = sheet.column(each).cells
+        numbers = [plain_number(cell) for cell in cells]
+        if _is_timelike(sheet, each) or (
+            style.date_format and sheet.share(each, lambda c: is_time(c, style)) > 0.5
+        ):
+            return True
+        if None in numbers:
+            if not sheet.share(each, is_count) > 0.5 and len(cells) == len(sheet.rows) > 1:
+                return True
+        elif len(cells) > 1:
+            steps = np.diff(np.array(numbers, float))
+            if (np.ptp(steps) == 0 and (len(steps) > 1 or counts_named)) or (
+                counts_named and abs(np.sign(steps).sum()) == len(steps)
+            ):
+                return True
+    return False
 
 
 def infer_group(sheet: Sheet, layout: Layout, notes: Notes) -> Layout:
@@ -113,12 +175,12 @@ def infer_group(sheet: Sheet, layout: Layout, notes: Notes) -> Layout:
     labels = [
         each
         for each in _text_columns(sheet, [each for each in sheet.columns if each not in layout.values])
-        if each not in layout.time and repeats([*layout.time, each]) <= copies
+        if each not in layout.used_for_time and repeats([*layout.time, each]) <= copies
     ]
     if len(labels) != 1:
         return layout
     notes.add(f"took the groups from {sheet.titles(labels)}")
-    return Layout("long", layout.time, layout.values, labels[0])
+    return replace(layout, group=labels[0])
 
 
 def _is_date(cell: Cell) -> bool:
@@ -128,10 +190,10 @@ def _is_date(cell: Cell) -> bool:
 def _date_headings(sheet: Sheet, style: DateStyle) -> list[int]:
     if style.date_format:
         return [each for each in sheet.columns if is_time(sheet.names[each] or "", style)]
-    return dates_across([_heading(name or "") for name in sheet.names])
+    return dates_across([heading(name or "") for name in sheet.names])
 
 
-def _heading(name: str) -> str:
+def heading(name: str) -> str:
     """R puts an X before a column name that starts with a digit."""
     return name[1:] if re.fullmatch(r"X\d+([./-]\d+){2}|X\d{4}", name) else name
 
@@ -189,7 +251,7 @@ def _time_columns(sheet: Sheet, columns: list[int], style: DateStyle) -> list[in
         if sheet.share(each, (lambda cell: is_time(cell, style)) if formatted else _is_date) > 0.5
     ]
     named = {each: units for each in columns if (units := named_units(sheet.names[each]))}
-    if len(dates) == 1:
+    if len(dates) == 1 or (len(dates) == 2 and _start_and_end(sheet, dates)):
         return dates
     if not dates:
         parts = {
@@ -216,7 +278,13 @@ def _time_columns(sheet: Sheet, columns: list[int], style: DateStyle) -> list[in
     )
     raise InputError(
         f'{sheet.grid.name} has {found}; name the one to use with time=, or give layout="across"'
+        + ", or interval= if there is none and the rows follow each other" * (not dates)
     )
+
+
+def _start_and_end(sheet: Sheet, columns: list[int]) -> bool:
+    first, second = (set(words(sheet.names[each])) for each in columns)
+    return bool(first & _FROM and second & _UNTIL)
 
 
 def _value_columns(
@@ -254,9 +322,7 @@ def _value_columns(
         if groups is not None and counts and not named:
             names = [sheet.names[each] or "" for each in counts]
             if _holds_groups(names, groups):
-                parts = gather(names, groups, sheet.grid.name).values()
-                unplaced = [each for each, name in zip(counts, names, strict=True) if is_unknown(name)]
-                return "wide", sorted({*unplaced, *(counts[index] for part in parts for index in part)})
+                return "wide", [counts[index] for index in _columns_for(names, groups, sheet.grid.name)]
         if counts and (kind == "wide" or (len(counts) > 1 and not (varied or personal or repeated))):
             return "wide", counts
     filled = [each for each in counts if not np.isnan(shares[each])]
@@ -275,6 +341,20 @@ def _value_columns(
         f"cannot tell which column of {sheet.grid.name} holds the counts{among}; "
         'name it with value= (a list for a column per group), or give layout="line_list" for a row per case'
     )
+
+
+def _columns_for(names: list[str], groups: Groups, owner: str) -> list[int]:
+    """Those that `groups` may take, and those whose cases it would miss: of the same ages, or of none."""
+    taken = usable(names, groups, owner)
+    bands = bands_of(names)
+    ages = [band for index in taken if (band := bands[index])]
+    return [
+        index
+        for index, (name, band) in enumerate(zip(names, bands, strict=True))
+        if index in taken
+        or is_unknown(name)
+        or (band and not is_total(name) and any(overlap(band, each) for each in ages))
+    ]
 
 
 def _is_timelike(sheet: Sheet, column: int) -> bool:
@@ -298,7 +378,7 @@ def _holds_groups(labels: list[str], groups: Groups) -> bool:
     if {key(each) for each in wanted} & {key(each) for each in labels}:
         return True
     known = [each for each in labels if not is_unknown(each) and not is_total(each)]
-    return all(age_band(each) for each in wanted) and sum(map(bool, map(age_band, known))) * 2 > len(known)
+    return all(age_band(each) for each in wanted) and sum(map(bool, age_bands(known))) * 2 > len(known)
 
 
 def _column_of(sheet: Sheet, columns: list[int], groups: Groups) -> int:
@@ -318,70 +398,9 @@ def _column_of(sheet: Sheet, columns: list[int], groups: Groups) -> int:
     return found[0]
 
 
-def time_column(sheet: Sheet, columns: list[int]) -> Column:
-    """The times, with a year, a week or month and a day in several columns joined into one spelling."""
-    if len(columns) == 1:
-        return sheet.column(columns[0])
-    years = [
+def year_columns(sheet: Sheet, columns: list[int]) -> list[int]:
+    return [
         each
         for each in columns
         if sheet.share(each, lambda cell: len(str(cell)) == 4 and is_number(cell)) > 0.5
     ]
-    parts = sorted(
-        (each for each in columns if each not in years),
-        key=lambda each: "day" in named_units(sheet.names[each]),
-    )
-    units = [named_units(sheet.names[each]) for each in parts]
-    if len(years) != 1 or len(parts) > 2 or (len(parts) == 2 and any("week" in each for each in units)):
-        raise InputError(
-            f"time= names {sheet.titles(columns)}; several columns must be a year (of "
-            "four digits) and a week, "
-            "a year and a month, or a year, a month and a day"
-        )
-    pieces = [sheet.column(each) for each in (*years, *parts)]
-    index = np.zeros(len(sheet.rows), np.int64)
-    for piece in pieces:
-        index = pd.factorize(index * len(piece.cells) + piece.entries)[0]
-    first = np.unique(index, return_index=True)[1]
-    quarter = len(parts) == 1 and bool({"quarter", "quartal", "q"} & set(words(sheet.names[parts[0]])))
-    if len(parts) == 1 and not quarter and not units[0] & {"week", "month"} and "day" in units[0]:
-        raise InputError(f"time= names {sheet.titles(columns)}, which lack a month")
-
-    def joined(row: int) -> str:
-        cells = [piece.cells[piece.entries[row]] for piece in pieces]
-        if any(map(is_total, cells)):
-            return "total"
-        if any(map(is_unknown, cells)):
-            return ""
-        texts = [
-            f"{plain_number(cell):g}" if is_number(cell) and plain_number(cell) else str(cell)
-            for cell in cells
-        ]
-        return f"{texts[0]} Q{texts[1].lstrip('Qq')}" if quarter else " ".join(texts)
-
-    return Column([joined(row) for row in first], index, lambda k: sheet.place(first[k]))
-
-
-def to_records(sheet: Sheet, layout: Layout, at: object = None) -> Records:
-    """The table as one record per count. `at` is the time of all rows, if no column has theirs."""
-    repeat = max(len(layout.values), 1)
-    row = np.repeat(np.arange(len(sheet.rows), dtype=np.int32), repeat)
-
-    def by_row(column: Column) -> Column:
-        return column._replace(entries=column.entries[row])
-
-    def by_column(cells: list[Cell]) -> Column:
-        return Column(
-            cells, np.tile(np.arange(repeat), len(sheet.rows)), lambda _: f"{sheet.grid.name}, heading"
-        )
-
-    names = [sheet.names[each] or "" for each in layout.values]
-    label = None if layout.group is None else by_row(sheet.column(layout.group))
-    value = sheet.column(*layout.values) if layout.values else None
-    if layout.kind == "across":
-        return Records(by_column([_heading(each) for each in names]), label, value, row)
-    if at is None:
-        time = by_row(time_column(sheet, layout.time))
-    else:
-        time = Column([to_cell(at)], np.zeros(len(row), int), lambda _: "at=")
-    return Records(time, by_column(list(names)) if layout.kind == "wide" else label, value, row)

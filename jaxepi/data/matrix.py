@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from .ages import age_band, age_bands
 from .cells import Cell, is_total, key, single_spaced
+from .duplicates import settle_duplicates
 from .files.grid import Grid
 from .files.header import MARGIN_ROWS, find_footnotes, find_header
-from .groups import age_band, age_bands, in_order, spell_out_bands
+from .groups import in_order, spell_out_bands
 from .limits import check_limit
 from .messages import Notes, quoted, quoted_list
 from .numbers import is_missing, is_number, read_numbers
 from .sheet import Sheet
-from .tally import distinct_labels, settle_duplicates
+from .tally import distinct_labels
 
 _LABEL_WORDS = 4  # A cell with more words belongs to a title.
 _TEXT_SAMPLE = 50  # cells looked at to tell whether a row or column holds any numbers
@@ -51,11 +53,14 @@ def read_matrix(grid: Grid, header: int | None, decimal: str | None, notes: Note
     rows = rows[has_top:]
     columns = columns[has_side:]
     if len(rows) != len(columns) or not len(rows):
+        if grid.flaws:
+            raise InputError(f"{grid.name}: {grid.flaws[0].reason}")
         raise InputError(
             f"{grid.name} has {len(rows)} rows and {len(columns)} columns of numbers, "
             "but a contact matrix is square; check header=, delimiter= and sheet=, "
             "or for a row per entry give participant=, contact= and value="
         )
+    Sheet(grid, [], rows, decimal).check_cells(columns.tolist(), columns.tolist())
     values = _read_square(grid, rows, columns, decimal)
     across = _labels(top[has_side:]) if has_top else None
     down = _labels(side[has_top:]) if has_side else None

@@ -1,43 +1,37 @@
 """Reading surveys and measurements: positives among those tested, and values with or without their errors."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Values, key, words
-from .counts import dated_records, named_marks, record_times
+from .cells import Values, is_unknown
+from .duplicates import settle_duplicates, warn_of_summed_totals
+from .estimates import as_shares, estimates, in_pairs, numbers_of, positives
+from .files.header import Header
 from .files.source import Source, open_grid
-from .groups import Groups, gather, in_order
+from .grouping import choose_groups, summed
+from .groups import Groups, gather, in_order, usable
 from .kinds import DateLike, TimeUnit
-from .layout import Layout, Records, to_records
+from .layout import Layout, with_ends
+from .ledger import Ledger
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted, quoted_list
-from .numbers import Numbers, is_missing, read_numbers
-from .sheet import Column, Sheet, Where, open_sheet
+from .numbers import is_missing
+from .records import Records, dated_records, named_marks, timeline_of, to_records
+from .sheet import Sheet, Where, open_sheet
 from .steps import parse_step, to_dates
 from .table import KEPT_INTERVALS, Table
-from .tally import Tally, add_up, choose_groups, distinct_labels, settle_duplicates, warn_of_summed_totals
-from .times import timeline
+from .tally import Tally, add_up, distinct_labels
+from .times import doubts
 from .times.dates import DateStyle, named_units
 from .times.intervals import interval_ends
+from .times.timeline import Timeline
 
 Names = str | Sequence[str] | None
-Read = dict[str, Numbers]  # a number for each record, by the option that names its column
-Check = Callable[[np.ndarray, str, str], None]
-
 _FORMS = ("positive tested", "value tested", "value sd", "value lower upper", "value")
-_SHARES = ("value", "sd", "lower", "upper")
-_PERCENT = {"percent", "percentage", "pct", "perc", "prozent", "pourcentage", "porcentaje", "percentuale"}
-_LEVEL_IN_NAME = re.compile(r"(?<![\d.,])(95|90|99|80|2[.,]5|97[.,]5) ?(%|percent|pct)", re.IGNORECASE)
-_UNDETECTED = re.compile(r"n\.?d\.?|b[dq]l|not? ?detect\w*|(< ?|below )?(lo[dq]|dl)")
-_FOR_ZERO = (
-    "fit the positives with noise=Binomial(tested), or leave the errors out and use Gaussian(Free(1.0))"
-)
 
 
 class Measurements:
@@ -121,9 +115,10 @@ def read_measurements(
     weeks: str | None = None,
     day_first: bool | None = None,
     date_format: str | None = None,
+    century: int | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-    header: int | None = None,
+    header: Header = None,
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> Measurements:
@@ -159,7 +154,7 @@ def read_measurements(
     check_choice("duplicates", duplicates, (None, "replicates", "first", "last", "sum"))
     if duplicates == "sum" and tested is None:
         raise InputError('values are never summed; give duplicates="replicates", or choose rows with where=')
-    style = DateStyle(day_first, weeks, date_format)
+    style = DateStyle(day_first, weeks, date_format, century)
     notes = Notes()
     grid = open_grid(source, sheet, encoding, delimiter, percent_signs=True)
     wanted = [*as_list("time", time), *as_list("group", group), *(n for each in names.values() for n in each)]
@@ -168,10 +163,12 @@ def read_measurements(
     columns = {option: [rows.find(name, option) for name in each] for option, each in names.items()}
     layout = _layout(rows, columns, time, group, groups, wide=not isinstance(positive or value, str | int))
 
+    layout = with_ends(rows, layout, style)
+    rows.check_cells([each for part in columns.values() for each in part], [])
     records = _records(rows, layout, at, style, missing, notes)
-    times = record_times(whole, layout, records, style)
-    line = timeline.make_timeline(times, interval, marks, start, end)
-    moments = times.values[records.time.entries]
+    line, moments = timeline_of(
+        whole, rows, layout, records, style, notes, interval=interval, marks=marks, start=start, end=end
+    )
     records, moments = records.take(line.wanted(moments)), moments[line.wanted(moments)]
     if not len(moments):
         raise line.nothing_wanted()
@@ -181,10 +178,11 @@ def read_measurements(
         labels, which = distinct_labels(records.label, rows, notes)
     taken = np.ones(len(which), bool)
     if groups is not None:
-        taken = np.isin(which, [i for part in gather(labels, groups, grid.name).values() for i in part])
+        fewest = [index for part in gather(labels, groups, grid.name).values() for index in part]
+        taken = np.isin(which, usable(labels, groups, grid.name) if tested else fewest)
     distinct, when = np.unique(moments, return_inverse=True)
     cell = when * len(labels) + which
-    used = [*layout.time, *(each for part in columns.values() for each in part)]
+    used = [*layout.used_for_time, *(each for part in columns.values() for each in part)]
     used += [] if layout.group is None else [layout.group]
 
     def describe(index: int) -> str:
@@ -211,10 +209,10 @@ def read_measurements(
     elif duplicates is None:
         cure = 'duplicates="sum"' if tested else 'duplicates="replicates"'
         _refuse_repeats(rows, records.row, np.where(taken, cell, -1), used, describe, cure)
-    read = _numbers(rows, cells, missing, below or {})
-    read = _as_shares(read, cells, names, percent, notes)
-    read = _positives(read, check, notes) if tested else _estimates(read, level or 0.95, check)
-    read = _in_pairs(read, taken, lambda index: grid.line(rows.rows[records.row[index]]), notes)
+    read = numbers_of(rows, cells, missing, below or {})
+    read = as_shares(read, cells, names, percent, notes)
+    read = positives(read, check, notes) if tested else estimates(read, level or 0.95, check)
+    read = in_pairs(read, taken, lambda index: grid.line(rows.rows[records.row[index]]), notes)
     if duplicates == "sum":
         warn_of_summed_totals(rows, records.row, cell, read["tested"].lower, used, notes)
 
@@ -232,8 +230,10 @@ def read_measurements(
     first = next(iter(tallies.values()))
     if np.isnan(first.lower).all():
         raise InputError(f"{grid.name} has no value to read; check {', '.join(f'{n}=' for n in names)}")
-    line = replace(line, times=distinct)
-    timeline.warn_of_outlying_dates(line, notes)
+    line = replace(
+        line, times=distinct, ends=None if line.ends is None else line.ends[line.wanted(line.times)]
+    )
+    doubts.warn_of_outlying_dates(line, notes)
     edges = [
         each[places // (copy.max() + 1)] for each in _periods(line, rows, layout, marks, instants, notes)
     ]
@@ -337,156 +337,6 @@ def _refuse_repeats(
         )
 
 
-def _numbers(
-    sheet: Sheet, cells: Mapping[str, Column], missing: Values | None, below: Mapping[str, float]
-) -> Read:
-    signs = as_list("missing", missing)
-    limits = {key(sign): limit for sign, limit in below.items()}
-    read = {}
-    for option, column in cells.items():
-        share = option in _SHARES
-        own = limits if option == "value" else {}
-        for index, cell in enumerate(column.cells if option == "value" else ()):
-            if _UNDETECTED.fullmatch(key(cell)) and key(cell) not in {*own, *map(key, signs)}:
-                raise InputError(
-                    f"{column.place(index)}: {quoted(cell)} may be below a limit of detection; give "
-                    f"the limit, as in below={{{quoted(cell)}: 50}}, or missing=[{quoted(cell)}] if it is not"
-                )
-        bare = [
-            each.replace("%", "").strip()
-            if share and isinstance(each, str) and key(each) not in own
-            else each
-            for each in column.cells
-        ]
-        low, high, gap = read_numbers(
-            bare, sheet.grid, column.place, sheet.decimal, [*signs, *own], not share, continuous=share
-        )
-        limit = np.array([own.get(key(each), np.nan) for each in column.cells], float)
-        low, high = np.where(np.isnan(limit), low, -np.inf), np.where(np.isnan(limit), high, limit)
-        read[option] = Numbers(low[column.entries], high[column.entries], gap[column.entries])
-    return read
-
-
-def _as_shares(
-    read: Read,
-    cells: Mapping[str, Column],
-    names: Mapping[str, list[object]],
-    percent: bool | None,
-    notes: Notes,
-) -> Read:
-    """Percentages divided by 100. Unless every cell has the sign, only the user can say that they are."""
-    if "value" not in read:
-        return read
-    options = [each for each in read if each in _SHARES]
-    signed = {each: cells[each].test(lambda cell: "%" in str(cell)) for each in options}
-    if marked := [each for each in options if signed[each].any()]:
-        column = cells[marked[0]]
-        place = column.place(int(column.entries[signed[marked[0]].argmax()]))
-        if marked[0] != "value":
-            raise InputError(f"{place} is a percentage and value= is not; give errors in the values' units")
-        if percent is False:
-            raise InputError(f"{place} is a percentage; leave out percent=False")
-        bare = any(np.any(~signed[each] & (np.abs(read[each].upper) > 0)) for each in options)
-        if bare and not percent:
-            raise InputError(
-                f"{place} has a % and other cells lack it; give percent=True if all are percentages"
-            )
-        percent = True
-    titles = [title for each in options for title in names[each]]
-    headings = [_LEVEL_IN_NAME.sub("", str(each)) for each in titles]
-    hinted = any("%" in each or _PERCENT & set(words(each)) for each in headings)
-    if percent is None and (hinted or "tested" in read):
-        raise InputError(
-            f"{quoted_list(titles)} may hold percentages; give percent=True if 12 means a share of "
-            "0.12, or percent=False to take the numbers as they stand"
-            + (". Name a column of people with positive=" if "tested" in read else "")
-            + (". Errors must be in the values' units, and not relative" if "sd" in read else "")
-        )
-    if not percent:
-        return read
-    notes.add(f"the percentages in {quoted_list(names['value'])} are read as shares")
-    return read | {
-        each: Numbers(read[each].lower / 100, read[each].upper / 100, read[each].gap) for each in options
-    }
-
-
-def _positives(read: Read, check: Check, notes: Notes) -> Read:
-    for option in read.keys() & {"positive", "tested"}:
-        count = read[option].lower
-        check(count < 0, option, "is below 0; list it in missing= if it stands for no value")
-        cure = "; name a share with value=, in place of positive=" if option == "positive" else ""
-        check(
-            np.abs(count - np.round(count)) > 0,
-            option,
-            f"is no whole number of people, as Binomial needs{cure}",
-        )
-    size = np.where(read["tested"].lower == read["tested"].upper, read["tested"].lower, np.nan)
-    if "positive" in read:
-        low, high, gap = read["positive"]
-        check(
-            low > read["tested"].upper,
-            "positive",
-            "is more positives than were tested; check that positive= and tested= are not swapped. "
-            "Counts that are not out of those tested need read_counts, and noise=Poisson() or "
-            "NegativeBinomial(k)",
-        )
-    else:
-        low, high, gap = read["value"]
-        check(high < 0, "value", "is below 0, so no share of positives; leave out tested=, and use Gaussian")
-        check(
-            low > 1,
-            "value",
-            "is over 100%, so more positives than were tested; check percent=. Values that are no share of "
-            "those tested are read without tested=, for noise=Gaussian(sd)",
-        )
-        low, high = (np.round(np.clip(each, 0, 1) * size) for each in (low, high))
-        notes.add("the positives are the shares times the numbers tested, rounded")
-    return {"positive": Numbers(low, np.fmin(high, size), gap), "tested": Numbers(size, size, gap)}
-
-
-def _estimates(read: Read, level: float, check: Check) -> Read:
-    """The values, and their errors on both scales. That of a logarithm is infinite where there is none."""
-    value = read["value"]
-    if len(read) == 1:
-        return read
-    with np.errstate(all="ignore"):
-        if "sd" in read:
-            sd = read["sd"].lower
-            check(sd < read["sd"].upper, "sd", "is a range; give a number, or name it as lower= and upper=")
-            check(sd <= 0, "sd", f"is no error above 0, and no fit can meet a value exactly; {_FOR_ZERO}")
-            log_sd = np.where(value.lower > 0, sd / value.lower, np.inf)
-        else:
-            low, high = read["lower"].lower, read["upper"].upper
-            check(np.isinf(low), "lower", "leaves the interval open; give a number")
-            check(np.isinf(high), "upper", "leaves the interval open; give a number")
-            check(low == high, "upper", f"equals the lower end, which makes an error of 0; {_FOR_ZERO}")
-            outside = (low > high) | (value.upper < low) | (value.lower > high)
-            check(outside, "value", "lies outside its interval; check lower= and upper=, and their units")
-            width = 2 * NormalDist().inv_cdf((1 + level) / 2)
-            sd = (high - low) / width
-            log_sd = np.where(low > 0, np.log(high / low) / width, np.inf)
-    most = np.where(np.isnan(sd), np.nan, log_sd)
-    least = np.where(np.isinf(most), 0, most)
-    return {"value": value, "sd": Numbers(sd, sd, value.gap), "log_sd": Numbers(least, most, value.gap)}
-
-
-def _in_pairs(read: Read, taken: np.ndarray, line: Callable[[int], str], notes: Notes) -> Read:
-    """A record that lacks one of its numbers has none."""
-    lacking = np.asarray(np.isnan([each.lower for each in read.values()]).any(axis=0))
-    first = next(iter(read.values()))
-    if np.any(lost := lacking & taken & ~np.isnan(first.lower)):
-        what = "exact number tested" if "tested" in read else "error"
-        notes.warn(
-            f"left out {amount(lost.sum(), 0, 'value')} with no {what}, first on {line(int(lost.argmax()))}"
-        )
-    if np.any(blank := taken & np.isnan(first.lower)):
-        notes.add(f"{amount(blank.sum(), 0, 'value')} missing, first on {line(int(blank.argmax()))}")
-    return {
-        name: Numbers(np.where(lacking, np.nan, low), np.where(lacking, np.nan, high), lacking)
-        for name, (low, high, _) in read.items()
-    }
-
-
 def _grouped(
     tallies: Mapping[str, Tally],
     groups: Groups | None,
@@ -495,25 +345,26 @@ def _grouped(
     columns: Mapping[str, list[int]],
     notes: Notes,
 ) -> dict[str, Tally]:
-    sizes, noun = tallies.get("tested"), "test"
+    sizes = tallies.get("tested")
     if sizes is None:
         ones = np.where(tallies["value"].gap, np.nan, 1.0)
-        sizes, noun = replace(tallies["value"], lower=ones, upper=ones), "value"
-    named = layout.kind == "wide"
+        sizes = replace(tallies["value"], lower=ones, upper=ones)
+    named, counted = layout.kind == "wide", "tested" in tallies
+    ledger = Ledger(notes, np.ones(len(sizes.lower), bool), noun="positive" if counted else "value")
     # Samples are often of round sizes that add up by chance, so only the positives can betray a total.
-    parts, unplaced = choose_groups(
-        tallies.get("positive", sizes),
-        groups,
-        sheet.grid.name,
-        notes,
-        named=named,
-        noun="positive" if "positive" in tallies else noun,
+    tally = tallies.get("positive", sizes).zero_gaps()
+    covers = choose_groups(tally, groups, sheet.grid.name, ledger, named=named, shared=counted)
+    unplaced = [index for index, label in enumerate(sizes.labels) if is_unknown(label)]
+    lost = sizes.columns(
+        [each for each in unplaced if not any(each in own.columns for own in covers.values())]
     )
-    if np.any((lost := sizes.columns(unplaced)).upper > 0):
-        notes.warn(f"left out {lost.cases(noun=noun)} with no known group ({quoted_list(lost.labels)})")
-    for name, part in parts.items():
+    if counted and np.any(lost.upper > 0):
+        tests = amount(np.nansum(lost.lower), 0, "test")
+        notes.warn(f"left out {tests} with no known group ({quoted_list(lost.labels)})")
+    for name, own in covers.items():
+        part = own.columns
         merged = f"the group {quoted(name)} would merge {quoted_list(sizes.labels[each] for each in part)}"
-        if len(part) > 1 and "tested" not in tallies:
+        if len(part) > 1 and not counted:
             raise InputError(
                 f"{merged}, but estimates and concentrations cannot be summed; leave out groups=, or read "
                 "positive= and tested=, which can"
@@ -521,34 +372,34 @@ def _grouped(
         if named and len(part) > len({columns.get("tested", layout.values)[each] for each in part}):
             raise InputError(f"{merged}, which share their number tested; leave out groups=")
         gaps = sizes.gap[:, part]
-        if partial := int(np.sum(gaps.any(axis=1) & ~gaps.all(axis=1))):
+        filled = np.any(own.takes & ~gaps, axis=1)
+        if partial := int(np.sum(np.any(own.takes & gaps, axis=1) & filled)):
             notes.add(f"{quoted(name)} lacks a part {amount(partial, 0, 'time')}, and then sums the others")
-    empty = sizes.summed(parts).gap
-    summed = {name: each.zero_gaps().summed(parts) for name, each in tallies.items()}
-    return {
-        name: Tally(
-            each.labels, np.where(empty, np.nan, each.lower), np.where(empty, np.nan, each.upper), empty
-        )
-        for name, each in summed.items()
-    }
+        covers[name] = own._replace(whole=own.whole & filled)
+    return {name: summed(each.zero_gaps(), covers) for name, each in tallies.items()}
 
 
 def _periods(
-    line: timeline.Timeline, sheet: Sheet, layout: Layout, marks: str | None, instants: bool, notes: Notes
+    line: Timeline, sheet: Sheet, layout: Layout, marks: str | None, instants: bool, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The start and end of the row at each of the times."""
     step = line.unit if line.interval is None else parse_step(line.interval, "interval", line.dated)
     if step is None and line.dated and any("week" in named_units(sheet.names[each]) for each in layout.time):
         step = parse_step("week", "interval")
-    if step is None:
+    if line.ends is not None:
+        if line.interval is not None:
+            raise InputError("the columns of start and end tell what each row covers; leave out interval=")
+        start, end = line.times, line.ends
+    elif step is None:
         if marks is not None or not instants:
             option = "instants=False" if marks is None else f"marks={marks!r}"
             raise InputError(f'{option} needs interval=, the time that a row covers, such as "week" or 7')
         return line.times, line.times
-    if line.at_end is None and (said := named_marks(sheet, layout, notes)):
-        line = replace(line, at_end=said == "end")
-    timeline.remark_on_spacing(replace(line, interval=step.days), False, notes)
-    start, end = interval_ends(line.times, step, line.dated, bool(line.at_end))
+    else:
+        if line.at_end is None and (said := named_marks(sheet, layout, notes)):
+            line = replace(line, at_end=said == "end")
+        doubts.remark_on_spacing(replace(line, interval=step.days), False, notes)
+        start, end = interval_ends(line.times, step, line.dated, bool(line.at_end))
     if not instants:
         notes.add(KEPT_INTERVALS)
         return start, end

@@ -55,9 +55,10 @@ def quoted_list(values: Iterable[object], most: int = 8) -> str:
 
 def amount(lower: float, upper: float, noun: str = "case") -> str:
     """A number of things that may be known only as a range: `1 case`, `3 to 11 cases`."""
+    many = "people" if noun == "person" else f"{noun}s"
     if upper > lower:
-        return f"{lower:,.0f} to {upper:,.0f} {noun}s" if upper < np.inf else f"{lower:,.0f} or more {noun}s"
-    return f"{lower:,.0f} {noun}{'' if lower == 1 else 's'}"
+        return f"{lower:,.0f} to {upper:,.0f} {many}" if upper < np.inf else f"{lower:,.0f} or more {many}"
+    return f"{lower:,.0f} {noun if lower == 1 else many}"
 
 
 def check_choice(option: str, value: object, choices: tuple[object, ...]) -> None:

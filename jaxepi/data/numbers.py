@@ -132,21 +132,22 @@ def read_numbers(
     grid: Grid,
     place: Callable[[int], str],
     decimal: str | None,
-    missing: Sequence[object] = (),
+    missing: Sequence[object] | None = None,
     whole: bool = True,
     continuous: bool = False,
 ) -> Numbers:
     """Read distinct `cells` of `grid`, where `place(i)` says where cell i is.
 
-    `missing` are further signs for a missing number. `whole` says that they are expected to count people.
-    `continuous` says that they are measurements, of any size, for which `<5` reaches up to 5 itself.
+    `missing` are further signs for a missing number, if the user can give any. `whole` says that they are
+    expected to count people. `continuous` says that they are measurements, of any size, for which
+    `<5` reaches up to 5 itself.
     """
 
     def refuse(index: int, reason: str) -> InputError:
         return InputError(f"{place(index)}: {quoted(cells[index])} {reason}")
 
     check_choice("decimal", decimal, (None, ".", ","))
-    signs = {key(each) for each in missing}
+    signs = {key(each) for each in missing or ()}
     lower = np.full(len(cells), np.nan)
     gap = np.zeros(len(cells), bool)
     texts: dict[int, list[str]] = {}
@@ -168,9 +169,8 @@ def read_numbers(
             texts[index] = [each.strip() for each in match.group(2, 3, 5, 6) if each]
             relations[index] = match[1] or match[4] or "to"
         elif not _MISSING.fullmatch(text):
-            raise refuse(
-                index, "is not a number; correct it, or list it in missing= if it stands for no value"
-            )
+            cure = ", or list it in missing= if it stands for no value" * (missing is not None)
+            raise refuse(index, f"is not a number; correct it{cure}")
     mark = decimal or _decimal_mark(texts, grid, whole, refuse)
     upper = lower.copy()
     for index, parts in texts.items():

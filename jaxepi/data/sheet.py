@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, unknown
-from .cells import Cell, Values, key, single_spaced, to_cell, unaccented
+from .cells import Cell, Values, is_total, key, single_spaced, to_cell, unaccented
 from .files.grid import Grid, Position
-from .files.header import find_footnotes, find_header, is_remark
+from .files.header import Header, find_footnotes, find_header, is_remark, joined_names, with_second_row
 from .messages import Notes, as_list, quoted, quoted_list
 from .numbers import Numbers, is_count, is_missing, is_number, read_numbers
 
@@ -82,7 +82,25 @@ class Sheet:
             raise InputError(
                 f"{option}: {self.grid.name} has {len(found)} columns {quoted(name)}; rename one"
             )
+        self.check_cells([], found[:1])
         return found[0]
+
+    def check_cells(self, counts: Sequence[int], used: Sequence[int]) -> None:
+        """Refuse a workbook's flaws in the `used` columns, among which are those of `counts`."""
+        grid = self.grid
+        flaws = [each for each in grid.flaws if each.column in (counts if each.as_label else used)]
+        if not flaws:
+            return
+        rows = dict(zip(grid.lines.tolist(), range(len(grid.lines)), strict=True))
+        chosen = set(self.rows.tolist())
+        for flaw in flaws:
+            row = rows.get(flaw.line)
+            if row is None:  # It looks empty, since it holds nothing else.
+                wanted = flaw.line > grid.lines[max(self.rows[0] - 1, 0)]
+            else:
+                wanted = row in chosen and not any(map(is_total, grid.row(row)))
+            if wanted:
+                raise InputError(f"{grid.name}: {flaw.reason}")
 
     def encoding_hint(self) -> str:
         guess = self.grid.guessed_encoding
@@ -114,9 +132,8 @@ class Sheet:
         passed = [index for index in known if holds(self.grid.cells[codes[index]])]
         return float(counts[passed].sum() / counts[known].sum()) if known else np.nan
 
-    def numbers(self, column: Column, missing: Values | None = None, whole: bool = True) -> Numbers:
-        """The entries of `column` as numbers."""
-        signs = as_list("missing", missing)
+    def numbers(self, column: Column, signs: Sequence[object] | None = None, whole: bool = True) -> Numbers:
+        """The entries of `column` as numbers. `signs` are those of `missing=`, where that applies."""
         read = read_numbers(column.cells, self.grid, column.place, self.decimal, signs, whole)
         return Numbers(*(each[column.entries] for each in read))
 
@@ -175,16 +192,14 @@ def _as_float(text: str) -> float | None:
 
 
 def open_sheet(
-    grid: Grid, header: int | None, decimal: str | None, wanted: Sequence[object], notes: Notes
+    grid: Grid, header: Header, decimal: str | None, wanted: Sequence[object], notes: Notes
 ) -> Sheet:
     """The table in `grid`, without titles and footnotes. Columns with no name go by their number, from 1."""
-    top, first = find_header(grid, header, [each for each in wanted if each is not None])
+    titles, highest, top, first = _titles(grid, header, [each for each in wanted if each is not None])
     end = find_footnotes(grid, first)
     rows = np.arange(first, end)
     codes = grid.codes[first:end]
-    titles: list[Cell] = [""] * grid.codes.shape[1]
     if top is not None:
-        titles = grid.row(top)
         repeated = np.count_nonzero(codes != grid.codes[top], axis=1) == 0
         rows = rows[~repeated]
         codes = codes[~repeated]
@@ -195,15 +210,18 @@ def open_sheet(
         rows = rows[keep]
         codes = codes[keep]
     if not len(rows):
+        if grid.flaws:
+            raise InputError(f"{grid.name}: {grid.flaws[0].reason}")
         raise InputError(f"{grid.name} has no rows of data; if its first line is one, give header=0")
     if grid.delimiter and top is not None:
-        width = int(grid.widths[top])
+        width = int(grid.widths[highest : top + 1].max())
         if _has_row_names(grid, rows, width):
             titles = ["", *titles[:-1]]
             width += 1
         _check_widths(grid, rows, top, width)
     if (
         top
+        and top == highest
         and titles[0] == ""
         and grid.codes[top - 1, 0]
         and len(str(grid.row(top - 1)[0]).split()) <= _PIVOT_NAME_WORDS
@@ -216,13 +234,29 @@ def open_sheet(
     ]
     for text in grid.notes:
         notes.add(text)
-    skipped = first if top is None else top
-    if skipped:
+    if highest:
         guessed = header is None and not any(wanted)
-        _report_title(grid, skipped, int(used.sum()), guessed, notes)
+        _report_title(grid, highest, int(used.sum()), guessed, notes)
     if end < len(grid.codes):
         _report_footnotes(grid, end, notes)
     return Sheet(grid, names, rows, decimal)
+
+
+def _titles(grid: Grid, header: Header, wanted: Sequence[object]) -> tuple[list[Cell], int, int | None, int]:
+    """The names of the columns, the first row of the table, the last of its header, and the first of data."""
+    if isinstance(header, Sequence) and not isinstance(header, str):
+        tops = [find_header(grid, each)[0] for each in header]
+        rows = sorted({each for each in tops if each is not None})
+        if not rows or rows != tops:
+            raise InputError(f"header={header!r} must be rising numbers of lines, from 1, such as [1, 2]")
+        return joined_names(grid, rows), rows[0], rows[-1], rows[-1] + 1
+    top, first = find_header(grid, header, wanted)
+    if top is None:
+        return [""] * grid.codes.shape[1], first, None, first
+    if header is not None or grid.headed is not None:
+        return grid.row(top), top, top, first
+    titles, highest, top = with_second_row(grid, top, find_footnotes(grid, first))
+    return titles, highest, top, top + 1
 
 
 def _report_title(grid: Grid, start: int, width: int, guessed: bool, notes: Notes) -> None:

@@ -280,6 +280,13 @@ def as_table(
                 "the index is not evenly spaced, so it does not tell how long each row is; "
                 'give interval=, such as "day", "week", a number, or "next"'
             )
+        if interval is None and getattr(frame.index, "freqstr", None) == "W-SUN":
+            warnings.warn(
+                "the index holds Sundays, by which pandas labels the weeks that they end, but they are taken "
+                'to start them; pass read_counts(counts, marks="end"), or accept this with interval="week"',
+                JaxepiWarning,
+                stacklevel=2,
+            )
         start, end = (each[rows] for each in interval_ends(distinct, step, dated, at_end=False))
     if dated:
         start = to_dates(start)
@@ -302,7 +309,14 @@ def _index_times(index: pd.Index) -> tuple[np.ndarray, bool, str | None]:
         if not np.isfinite(index.to_numpy(float)).all():
             raise InputError("the index of counts has an infinite time")
         return index.to_numpy(float), False, None
-    times = read_times([to_cell(each) for each in index], DateStyle(), str(index.name), lambda _: "the index")
+    try:
+        times = read_times(
+            [to_cell(each) for each in index], DateStyle(), str(index.name), lambda _: "the index"
+        )
+    except InputError as error:
+        raise InputError(f"{error}; read_counts has the options for dates") from None
+    for doubt in times.doubts:
+        warnings.warn(f"the index: {doubt}, to read_counts", JaxepiWarning, stacklevel=2)
     return times.values, times.dated, times.unit
 
 

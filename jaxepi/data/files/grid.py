@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, count, islice
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,15 @@ Position = int | np.integer | np.ndarray  # of one row; an entry of an array is 
 
 _BLOCK_ROWS = 256  # read between checks of the limits: more is faster, but holds more raw cells at once
 _INDEX_SAMPLE = 100  # labels looked at to tell whether an index only numbers the rows
+
+
+class Flaw(NamedTuple):
+    """A cell of a workbook that must not be read, or with `as_label`, not as a count."""
+
+    line: int
+    column: int
+    reason: str
+    as_label: bool = False
 
 
 @dataclass
@@ -36,6 +46,7 @@ class Grid:
     headed: bool | None = None
     guessed_encoding: str | None = None
     notes: list[str] = field(default_factory=list)
+    flaws: list[Flaw] = field(default_factory=list)
 
     def row(self, index: Position) -> list[Cell]:
         return [self.cells[code] for code in self.codes[index]]
@@ -94,9 +105,8 @@ def grid_of_rows(name: str, rows: Iterable[tuple[int, Sequence[Hashable]]]) -> G
     return _finish(name, known, codes, numbers, widths)
 
 
-def grid_of_frame(frame: pd.DataFrame, with_index: bool) -> Grid:
+def grid_of_frame(frame: pd.DataFrame, with_index: bool, name: str = "the DataFrame") -> Grid:
     """A grid with the column names in its first row. The index is kept if it says anything, or on request."""
-    name = "the DataFrame"
     check_limit("rows", len(frame), name)
     check_limit("columns", frame.shape[1], name)
     check_limit("cells", frame.size, name)

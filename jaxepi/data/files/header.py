@@ -1,16 +1,19 @@
 """Where a table lies among the titles above it and the footnotes below."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...errors import InputError
+from ..ages import age_band
 from ..cells import Cell, is_unknown, key
-from ..groups import age_band
 from ..numbers import is_count, is_missing, is_number
 from ..times.date_fields import split_date
 from .grid import Grid
+
+Header = int | Sequence[int] | None  # the lines of the column names
 
 # Rows searched from each end of a file. More would allow longer titles and footnotes, and slow every reading.
 MARGIN_ROWS = 100
@@ -76,6 +79,49 @@ def find_header(grid: Grid, header: int | None, wanted: Sequence[object] = ()) -
         row = max(named, key=lambda index: np.count_nonzero(grid.codes[index]))
         return row, row + 1
     return _guess_header(grid, rows)
+
+
+def joined_names(grid: Grid, rows: Sequence[int]) -> list[Cell]:
+    """The names from several `rows`. An upper one holds for the blanks to its right, as in merged cells."""
+    table = [[str(cell) for cell in grid.row(row)] for row in rows]
+    for level, row in enumerate(table[:-1]):
+        for column in range(1, len(row)):
+            pair = [[each[column - 1 + side] for each in table[level + 1 :]] for side in (0, 1)]
+            same_above = all(each[column] == each[column - 1] for each in table[:level])
+            if (
+                not row[column]
+                and all(map(any, pair))
+                and same_above
+                and pair[0] != [row[column - 1]] * len(pair[0])
+            ):
+                row[column] = row[column - 1]
+    return [" ".join(dict.fromkeys(filter(None, parts))) for parts in zip(*table, strict=True)]
+
+
+def with_second_row(grid: Grid, top: int, end: int) -> tuple[list[Cell], int, int]:
+    """The names of the header at `top`, and its first and last row. A second may tell its columns apart."""
+    titles = grid.row(top)
+    used = np.flatnonzero(grid.codes[top + 1 : end].any(axis=0)).tolist()
+    names = Counter(key(titles[each]) for each in used)
+    unclear = [each for each in used if titles[each] == "" or names[key(titles[each])] > 1]
+    if not unclear:
+        return titles, top, top
+
+    def distinct(titles: list[Cell]) -> bool:
+        return len({key(titles[each]) for each in used}) == len(used)
+
+    if top + 2 < end and grid.lines[top + 1] == grid.lines[top] + 1:
+        below = [cell for cell in grid.row(top + 1) if cell != ""]
+        joined = joined_names(grid, [top, top + 1])
+        text = not any(_is_value(cell) or is_missing(cell) for cell in below) and not is_remark(below)
+        if text and len(below) > 1 and grid.codes[top + 1, unclear].all() and distinct(joined):
+            return joined, top, top + 1
+    if top and grid.lines[top] == grid.lines[top - 1] + 1 and np.count_nonzero(grid.codes[top - 1]) > 1:
+        joined = joined_names(grid, [top - 1, top])
+        joined = [joined[each] if each in unclear else title for each, title in enumerate(titles)]
+        if distinct(joined) and joined != titles and not is_remark(grid.row(top - 1)):
+            return joined, top - 1, top
+    return titles, top, top
 
 
 def _guess_header(grid: Grid, rows: list[list[Cell]]) -> tuple[int | None, int]:
@@ -175,7 +221,7 @@ def find_footnotes(grid: Grid, first: int) -> int:
     while end > max(first + 1, len(grid.codes) - MARGIN_ROWS):
         row = grid.row(end - 1)
         cells = [str(cell) for cell in row if cell != ""]
-        if _is_value(cells[0]) or not re.search(r"[^\W\d]|^[-=_*`]{3}", cells[0]):
+        if _is_value(cells[0]) or age_band(cells[0]) or not re.search(r"[^\W\d]|^[-=_*`]{3}", cells[0]):
             break
         numbers = any(is_count(cell) for cell in cells[1:])
         remark = is_remark(row) and not is_remark(model)

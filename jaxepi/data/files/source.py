@@ -11,17 +11,19 @@ from ...errors import InputError
 from ..limits import LIMITS, check_limit
 from .delimited import BLOCK, check_lines, read_text
 from .grid import Grid, grid_of_frame
+from .packed import PARQUET, ZIP, is_packed, read_parquet, unpacked
 from .workbook import read_workbook
 
 Source = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 
 _LONGEST_PATH_SHOWN = 300  # A "path" may be a whole table, given as text by mistake.
-_ZIP = b"PK\x03\x04"
+_MARK_BYTES = 8  # by which a format is known
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook; save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed, or an R data file; unpack it, or load it yourself and pass the DataFrame",
+    **dict.fromkeys(
+        (b"RDX2\n", b"RDX3\n", b"X\n\x00"), "an R data file; load it yourself and pass the DataFrame"
+    ),
     b"%PDF": "a PDF document; export the table as CSV or xlsx",
-    b"PAR1": "a Parquet file; load it with pandas and pass the DataFrame",
 }
 
 
@@ -54,8 +56,18 @@ def open_grid(
         raise InputError(
             f"the source must be a path, an open file or a DataFrame; got {type(source).__name__}"
         )
-    if data.startswith(_ZIP):
+    if is_packed(data):
+        name, data, sheet = unpacked(name, data, sheet)
+        if not is_packed(data):
+            check_lines(name, (data[first : first + BLOCK] for first in range(0, len(data), BLOCK)))
+    if data.startswith(ZIP) and unpacked(name, data, sheet)[1] is data:
         return read_workbook(name, data, sheet, percent_signs)
+    if data.startswith(PARQUET):
+        if (sheet, encoding, delimiter) != (None, None, None):
+            raise InputError(f"{name} is a Parquet file; leave out sheet=, encoding= and delimiter=")
+        return grid_of_frame(read_parquet(name, data), with_index, name)
+    if is_packed(data):
+        raise InputError(f"{name} is an archive within an archive; unpack the outer one")
     for mark, description in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"{name} is {description}")
@@ -74,7 +86,8 @@ def _read_path(source: str | os.PathLike[str]) -> tuple[str, bytes]:
             raise InputError(f"{path} is not a file")
         check_limit("bytes", status.st_size, path.name)
         with path.open("rb") as file:
-            if file.read(len(_ZIP)) != _ZIP:
+            if not is_packed(file.read(_MARK_BYTES)):
+                file.seek(0)
                 check_lines(path.name, iter(lambda: file.read(BLOCK), b""))
         return path.name, path.read_bytes()
     except InputError:

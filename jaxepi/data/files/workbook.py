@@ -13,6 +13,7 @@ from ..cells import key
 from ..limits import check_limit
 from ..messages import quoted_list
 from .grid import Grid, grid_of_rows
+from .sheet_xml import look_into, unmerged
 
 _COVER_SAMPLE = 100  # rows searched for data before a sheet is taken for a cover note
 _LONGEST_VALUE = 30  # characters; a longer cell that starts with a digit is a numbered remark
@@ -22,6 +23,7 @@ class _Worksheet(Protocol):
     """What is used of openpyxl's read-only worksheet."""
 
     title: str
+    _worksheet_path: str
 
     def reset_dimensions(self) -> None: ...
 
@@ -37,8 +39,6 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None, percent_signs
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if not any(each.endswith("workbook.xml") for each in archive.namelist()):
-                raise InputError(f"{name} is an archive but no xlsx workbook; unpack it, or save it as xlsx")
             check_limit("bytes", sum(each.file_size for each in archive.infolist()), f"{name}, unpacked,")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles and extensions, which are not read.
@@ -46,7 +46,12 @@ def read_workbook(name: str, data: bytes, sheet: str | int | None, percent_signs
             # openpyxl's own types do not say that a read-only book has read-only sheets.
             sheets = cast(list[_Worksheet], book.worksheets)
             chosen = _choose(name, {each.title: each for each in sheets}, sheet)
-            return grid_of_rows(f'{name} (sheet "{chosen.title}")', _rows(chosen, percent_signs))
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                merges, flaws = look_into(archive, chosen._worksheet_path)
+            name = f'{name} (sheet "{chosen.title}")'
+            grid = grid_of_rows(name, unmerged(name, _rows(chosen, percent_signs), merges, flaws))
+            grid.flaws = flaws
+            return grid
     except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.

@@ -41,7 +41,7 @@ _TIME_OF_DAY = re.compile(
     r"(?:(?<=\d)t|,? (?:at )?)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[a-z]{1,3}t|uhr)?"
     r" ?([+-]\d\d(:?\d\d)?)?$"
 )
-_WEEK_WORDS = {"w", "wk", "week", "epi", "epiweek", "ew", "se", "s", "sem", "semaine", "semana", "cw"}
+WEEK_WORDS = {"w", "wk", "week", "epi", "epiweek", "epiwk", "ew", "se", "s", "sem", "semaine", "semana", "cw"}
 _WEEK_SYSTEMS = {"kw": "iso", "woche": "iso", "iso": "iso", "isoweek": "iso", "mmwr": "mmwr", "cdc": "mmwr"}
 
 
@@ -84,7 +84,9 @@ def split_date(text: str) -> DateFields | None:
         if lengths == [2] and text[0].isalpha():
             return DateFields("month", _full_year(numbers[0]), month, short_year=True)
         if len(numbers) == 2 and lengths[0] <= 2 and lengths[1] in (2, 4):
-            return DateFields("day", _full_year(numbers[1]), month, int(numbers[0]))
+            return DateFields(
+                "day", _full_year(numbers[1]), month, int(numbers[0]), short_year=lengths[1] == 2
+            )
         if len(numbers) == 2 and lengths[0] == 4 and lengths[1] <= 2:
             return DateFields("day", int(numbers[0]), month, int(numbers[1]))
         return None
@@ -95,7 +97,7 @@ def split_date(text: str) -> DateFields | None:
     year, part = (int(each) for each in sorted(numbers, key=len, reverse=True))
     if names in (["q"], ["m"]):
         return DateFields("quarter" if names == ["q"] else "month", year, part)
-    if all(each in _WEEK_WORDS or each in _WEEK_SYSTEMS for each in names):
+    if all(each in WEEK_WORDS or each in _WEEK_SYSTEMS for each in names):
         told = [_WEEK_SYSTEMS[each] for each in names if each in _WEEK_SYSTEMS]
         standard = "iso" if re.fullmatch(r"\d{4}-?w\d\d?", text) else None
         return DateFields("week", year, part, weeks=told[0] if told else standard)

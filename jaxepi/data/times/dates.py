@@ -15,7 +15,7 @@ import numpy as np
 from ...errors import InputError
 from ..cells import Cell, words
 from ..messages import check_choice, quoted
-from .date_fields import FIRST_YEAR, LAST_YEAR, DateFields, split_date
+from .date_fields import FIRST_YEAR, LAST_YEAR, WEEK_WORDS, DateFields, split_date
 
 # The error for the cell at an index, given what is wrong with it.
 _Refuse = Callable[[int, str], InputError]
@@ -30,6 +30,8 @@ _LAST_SERIAL = 110_000
 _FIRST_LIKELY_SERIAL = 20_000
 _LAST_LIKELY_SERIAL = 60_000
 _FIRST_YEAR_AND_WEEK = 100 * FIRST_YEAR  # From here a number looks like 202003, so is no plain time.
+
+_DAYS_AHEAD = 366  # to which a table of planned doses or empty weeks may reach
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30).toordinal()
@@ -52,8 +54,13 @@ class DateStyle:
     day_first: bool | None = None
     weeks: str | None = None
     date_format: str | None = None
+    century: int | None = None
 
     def __post_init__(self) -> None:
+        if self.century is not None and self.century not in range(FIRST_YEAR, LAST_YEAR):
+            raise InputError(
+                f"century={self.century!r} must be the first year that two digits may stand for, such as 1900"
+            )
         if isinstance(self.weeks, str):
             object.__setattr__(self, "weeks", self.weeks.lower())
         check_choice("day_first", self.day_first, (None, True, False))
@@ -70,6 +77,7 @@ class Times(NamedTuple):
     unit: str | None
     style: DateStyle
     paired: bool = False  # DateFields as 2020-03, which alone could be a week or a month.
+    doubts: tuple[str, ...] = ()  # each of them worth a warning
 
 
 def named_units(name: object) -> set[str]:
@@ -90,7 +98,7 @@ def plain_number(cell: Cell) -> float | None:
 def is_time(cell: Cell, style: DateStyle) -> bool:
     """Whether `cell` has the look of a date or of a plain time."""
     if style.date_format and "%" in style.date_format:
-        return _by_format(str(cell), style.date_format) is not None
+        return _by_format(str(cell), style) is not None
     return plain_number(cell) is not None or split_date(str(cell)) is not None
 
 
@@ -133,7 +141,13 @@ def read_times(
         # Among numbers the odd one out is the text; among dates it is whatever is no date.
         odd = numbers.index(None) if numbers.count(None) < spelled.count(None) else spelled.index(None)
         raise refuse(odd, 'is not a date or time; correct it, or give its form, as in date_format="%d %b %y"')
-    found = _settle_pairs([each for each in spelled if each], cells, style, units, refuse)
+    found = [each for each in spelled if each]
+    by_week = units | ({"week"} if WEEK_WORDS.intersection(words(name)) - {"s", "sem"} else set())
+    found = _settle_pairs(found, cells, style, by_week, refuse)
+    if style.century is not None:
+        found = [
+            each._replace(year=_in_century(each.year, style)) if each.short_year else each for each in found
+        ]
     if any(each.kind == "month" and each.short_year for each in found) and "month" not in units:
         months = np.unique([12 * each.year + each.first for each in found])
         if len(months) < 2 or np.diff(months).min() > _WIDEST_MONTH_STEP:
@@ -142,7 +156,30 @@ def read_times(
     weeks = _week_system(found, name, style, refuse)
     values, unit = _first_days(found, cells, day_first, weeks, refuse)
     paired = any(each and each.kind == "pair" for each in spelled)
-    return Times(values, dated=True, unit=unit, style=DateStyle(day_first, weeks), paired=paired)
+    doubts = _future_years(values, [each.short_year for each in found], style, cells)
+    return Times(values, True, unit, DateStyle(day_first, weeks, None, style.century), paired, doubts)
+
+
+def _in_century(year: int, style: DateStyle) -> int:
+    return year if style.century is None else int(style.century + (year - style.century) % 100)
+
+
+def _future_years(
+    days: np.ndarray, short: Sequence[bool], style: DateStyle, cells: Sequence[Cell]
+) -> tuple[str, ...]:
+    if style.century is not None and not any(short):
+        raise InputError(
+            f"century={style.century} is for years of two digits, and {quoted(cells[0])} has none"
+        )
+    ahead = np.array(short) & (days > datetime.date.today().toordinal() - _EPOCH + _DAYS_AHEAD)
+    if style.century is not None or not ahead.any():
+        return ()
+    index = int(ahead.argmax())
+    year = datetime.date.fromordinal(int(days[index]) + _EPOCH).year
+    return (
+        f"{quoted(cells[index])} is taken to be in {year}; "
+        f"give century=1900 if it is in {year - 100}, or else 2000",
+    )
 
 
 def _first_days(
@@ -165,9 +202,14 @@ def _first_days(
     return values, unit
 
 
-def _by_format(text: str, form: str) -> int | None:
+def _by_format(text: str, style: DateStyle) -> int | None:
+    form = style.date_format or ""
     try:
-        return datetime.datetime.strptime(text, form).toordinal() - _EPOCH
+        date = datetime.datetime.strptime(text, form)
+        return (
+            date.replace(year=_in_century(date.year, style) if "%y" in form else date.year).toordinal()
+            - _EPOCH
+        )
     except (ValueError, re.error):
         return None
 
@@ -177,7 +219,7 @@ def _formatted(cells: Sequence[Cell], style: DateStyle, form: str, refuse: _Refu
         raise InputError(f"date_format={form!r} names a week but no day in it; leave it out and give weeks=")
     if not re.search("%[YyGcx]", form):
         raise InputError(f"date_format={form!r} has no year; the dates need one")
-    days = [_by_format(str(cell), form) for cell in cells]
+    days = [_by_format(str(cell), style) for cell in cells]
     if None in days:
         raise refuse(days.index(None), f"does not match date_format={form!r}")
     if re.search("%[djaAuwcx]", form):
@@ -186,7 +228,11 @@ def _formatted(cells: Sequence[Cell], style: DateStyle, form: str, refuse: _Refu
         unit = "month"
     else:
         unit = "year"
-    return Times(np.array(days, float), dated=True, unit=unit, style=DateStyle(style.day_first, style.weeks))
+    values = np.array(days, float)
+    doubts = _future_years(values, ["%y" in form] * len(days), style, cells)
+    return Times(
+        values, True, unit, DateStyle(style.day_first, style.weeks, None, style.century), False, doubts
+    )
 
 
 def _numbers(values: np.ndarray, style: DateStyle, units: set[str], refuse: _Refuse) -> Times:

@@ -1,0 +1,66 @@
+"""Times for a table that has none, whose rows follow each other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .calendar import parse_span
+from .cells import Cell, to_cell
+from .kinds import DateLike, TimeUnit
+from .layout import may_hold_times
+from .messages import Notes, as_list
+from .sheet import Sheet
+from .steps import parse_step, show_time
+from .times.dates import DateStyle, plain_number
+
+_NAME = "start of the row"
+
+
+def with_times(
+    whole: Sheet,
+    rows: Sheet,
+    value: str | Sequence[str] | None,
+    group: str | None,
+    interval: TimeUnit,
+    start: DateLike | float | None,
+    marks: str | None,
+    style: DateStyle,
+    notes: Notes,
+) -> tuple[Sheet, Sheet, str, DateStyle] | None:
+    """Both sheets with a column of times, its name and its style; `None` if a column may hold times."""
+    label = [rows.find(each, "group") for each in as_list("group", group)]
+    given = [*label, *(rows.find(each, "value") for each in as_list("value", value))]
+    others = [each for each in rows.columns if each not in given]
+    if may_hold_times(rows, others, style, counts_named=value is not None):
+        return None
+    grid = rows.grid
+    if marks == "end" or style.date_format:
+        raise InputError(f"{grid.name} has no column of times; leave out marks= and date_format=")
+    spacing = np.diff(grid.lines[whole.rows])
+    if len(set(spacing)) > 1 or (len(spacing) == 1 and spacing[0] > 1):
+        raise InputError(
+            f"{grid.name} has no times, and the empty line above "
+            f"{grid.line(whole.rows[spacing.argmax() + 1])} may be a missing count; write NA there, or delete it"
+        )
+    first = 0.0 if start is None else plain_number(to_cell(start))
+    dated = first is None or isinstance(interval, str)
+    if dated and start is None:
+        raise InputError(
+            f"{grid.name} has no column of times; give start=, the date of its first row, "
+            "or a number as interval="
+        )
+    step = parse_step(interval, "interval", dated)
+    origin = parse_span(start, style, "start")[0] if dated or first is None else first
+    series = rows.codes(label)[:, 0] if label else np.zeros(len(rows.rows))
+    place = pd.Series(series).groupby(series).cumcount().to_numpy()
+    times = step.shift(origin, np.arange(place.max() + 1))
+    cells: list[Cell] = [show_time(each, True) if dated else f"{each:.15g}" for each in times]
+    codes = np.zeros(len(grid.codes), grid.codes.dtype)
+    codes[rows.rows] = len(grid.cells) + place
+    grid = replace(grid, cells=[*grid.cells, *cells], codes=np.column_stack([grid.codes, codes]))
+    notes.add(f"no column holds times, so the rows are taken to follow each other from {cells[0]}")
+    whole, rows = (replace(each, grid=grid, names=[*each.names, _NAME]) for each in (whole, rows))
+    return whole, rows, _NAME, style if dated else DateStyle(date_format="number")
