@@ -17,7 +17,7 @@ from .layout import Layout, find_layout, infer_group
 from .ledger import Ledger
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted
-from .records import Records, dated_records, named_marks, timeline_of, values_of
+from .records import Records, dated_records, named_marks, timeline_of, to_records, values_of
 from .sheet import Sheet, Where, open_sheet
 from .steps import to_dates
 from .table import Table
@@ -125,7 +125,7 @@ def read_counts(
         )
 
     rows.check_cells(columns.values, columns.used)
-    records = dated_records(rows(rows, columns), style, missing, notes)
+    records = dated_records(rows, to_records(rows, columns), style, missing, notes)
     marks = marks or named_marks(rows, columns, notes)
     line, moments = timeline_of(
         whole, rows, columns, records, style, notes, interval=interval, marks=marks, start=start, end=end
@@ -266,8 +266,8 @@ def _tally(
                 cure = '; give gaps="zero" if that means none' * ledger.additive
                 why = f"in sums that lack a row of {apart}, first at {describe(int(lacking.argmax()))}{cure}"
                 leave_out(np.flatnonzero(lacking), why, True)
-    known = np.where(lacking, np.nan, [lower, upper])[:, keep]
-    tally = add_up(labels, len(line.times), cell[keep], *known, (values.gap & ~lacking)[keep])
+    low, high = np.where(lacking, np.nan, [lower, upper])[:, keep]
+    tally = add_up(labels, len(line.times), cell[keep], low, high, (values.gap & ~lacking)[keep])
     if np.any(lost := keep & ~lacking & np.isnan(tally.lower.ravel()[cell]) & (np.abs(upper) > 0) & wanted):
         why = f"in sums with a missing part, first at {describe(int(lost.argmax()))}"
         leave_out(np.flatnonzero(lost), why, True)

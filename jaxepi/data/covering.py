@@ -29,7 +29,7 @@ class Cover(NamedTuple):
 
 def all_of(tally: Tally, columns: list[int]) -> Cover:
     known = ~np.isnan(tally.lower[:, columns])
-    return Cover(columns, known, known.all(1))
+    return Cover(columns, known, np.asarray(known.all(1)))
 
 
 def joined(covers: Sequence[Cover]) -> Cover:
@@ -60,15 +60,15 @@ def cover(tally: Tally, bands: Sequence[Band | None], part: Part, sparse: bool) 
     unknown = by_band(~known & ~inside.gap) & ~filled
     widths = np.array([min(high, OLDEST_AGE + 1) - low for low, high in distinct])
     scores = np.where(by_band(known) & ~unknown, widths * (positive + _FILLED * filled) - _EACH_BAND, -np.inf)
-    ways = _Ways(part, distinct, unknown if sparse else None)
-    best, whole = ways.best(scores)
-    other, other_whole = ways.best(np.where(best & np.isfinite(scores), _FILLED * scores, scores))
+    best, whole = _Ways(part, distinct, unknown if sparse else None).best(scores)
+    rival = np.where(filled, np.where(best, _FILLED, 1) * scores, -np.inf)
+    other, other_whole = _Ways(part, distinct, None).best(rival)
 
     def spelled(chosen: np.ndarray) -> np.ndarray:
         return chosen[:, place] & known & (inside.filled | ~filled[:, place])
 
-    first = Cover(part.inside, np.where(whole[:, None], spelled(best), inside.filled), whole)
-    second = Cover(part.inside, spelled(other), other_whole & (other & ~best & positive).any(1))
+    first = Cover(list(part.inside), np.where(whole[:, None], spelled(best), inside.filled), whole)
+    second = Cover(list(part.inside), spelled(other), other_whole & (other & ~best & positive).any(1))
     more = second.total(tally.lower) > first.total(tally.upper)
     less = second.total(tally.upper) < first.total(tally.lower)
     # The band of all ages may hold those of unknown age too.
@@ -85,6 +85,7 @@ class _Ways:
         edges = np.unique([part.band[0], *np.ravel(bands)])
         self.low, self.high = np.searchsorted(edges, np.transpose(bands))
         self.ends = [len(edges) - 1] if unknown is not None else np.flatnonzero(np.isin(edges, part.ends))
+        self.ends = self.ends if len(self.ends) else [len(edges) - 1]
         self.count = len(edges)
         self.unknown = unknown
 

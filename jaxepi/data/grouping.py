@@ -13,6 +13,8 @@ from .ledger import Ledger
 from .messages import amount, quoted, quoted_list
 from .tally import Tally
 
+_FEW_REACH = 100
+
 # Finding a total that is not labelled as one. Looser values would catch more, and accuse more true groups.
 _TOTAL_TOLERANCE = 0.01  # the share by which it may differ from the sum of its parts
 _WIDEST_RANGES = 0.2  # the share of it that counts known only as a range may leave open
@@ -105,7 +107,7 @@ class _Account:
         self.excess = np.zeros_like(self.filled)  # cells with more cases than the bands in their place
 
     def columns_taken(self, own: Cover) -> list[int]:
-        return [index for index, used in zip(own.columns, own.takes.any(0), strict=True) if used]
+        return [own.columns[each] for each in np.flatnonzero(own.takes.any(0))]
 
     def _times_taken(self, covers: Mapping[str, Cover], *, whole: bool) -> np.ndarray:
         times = np.zeros(self.filled.shape, int)
@@ -128,21 +130,24 @@ class _Account:
         taken = self._times_taken(covers, whole=True) > 0
         held = taken | ~np.isin(np.arange(len(self.bands)), list(self.touching))
         upper = np.where(held, np.nan_to_num(self.tally.upper, posinf=np.inf), 0)
+        withheld = np.isnan(self.tally.lower) & ~self.tally.gap
         for index in self.touching:
+            band = self.aged[index]
             left = self.filled[:, index] & ~taken[:, index]
-            if not left.any():
+            if left.any():
+                beside = [k for k, other in enumerate(self.bands) if other and overlap(other, band)]
+                self.excess[:, index] = left & (self.tally.lower[:, index] > upper[:, beside].sum(1))
+            if not np.any(self.excess[:, index] | withheld[:, index]):
                 continue
-            beside = [k for k, band in enumerate(self.bands) if band and overlap(band, self.aged[index])]
-            self.excess[:, index] = left & (self.tally.lower[:, index] > upper[:, beside].sum(1))
             for name in touched[index]:
-                # Its cases are of these ages, so the group's blanks and zeros do not mean none.
+                # Where its cases are unknown or elsewhere, the group's blanks and zeros do not mean none.
                 own = covers[name]
-                near = own.takes & np.isin(own.columns, beside)
-                sure = (
-                    near & self.tally.filled[:, own.columns] & (self.tally.upper[:, own.columns] > 0)
-                ).any(1)
-                sure &= ~(near & self.tally.gap[:, own.columns]).any(1)
-                covers[name] = own._replace(whole=own.whole & (sure | ~self.excess[:, index]))
+                shared = np.array([_shared(self.bands[each], band) for each in own.columns])
+                stated = own.takes & self.tally.filled[:, own.columns]
+                covered = stated @ shared >= sum(_shared(each, band) for each in wanted[name]) - 1e-9
+                some = (stated & (self.tally.upper[:, own.columns] > 0)) @ shared > 0
+                doubtful = (withheld[:, index] & ~covered) | (self.excess[:, index] & ~(covered & some))
+                covers[name] = own._replace(whole=own.whole & ~doubtful)
         return covers
 
     def _cover(self, name: str, part: Part, sparse: bool) -> Cover:
@@ -192,12 +197,12 @@ class _Account:
             )
         again = self.filled & (times > 1)
         with np.errstate(invalid="ignore"):
-            more = (
+            lower, upper = (
                 self.ledger.chosen(each * (times - 1), again) for each in (self.tally.lower, self.tally.upper)
             )
-            self.ledger.count_again(
-                *more, f"in {self._names(np.flatnonzero(again.any(0)))}, as groups= overlap"
-            )
+        self.ledger.count_again(
+            lower, upper, f"in {self._names(np.flatnonzero(again.any(0)))}, as groups= overlap"
+        )
         self._warn_of_overlaps(self.filled & (times > 0) & (self.tally.upper > 0), by_default)
 
     def _warn_of_overlaps(self, read: np.ndarray, by_default: bool) -> None:
@@ -222,6 +227,11 @@ class _Account:
                 f"{self._names(pair)} share ages, so up to {amount(most, 0, self.ledger.noun)} are counted "
                 f"twice; {cure}"
             )
+
+
+def _shared(one: Band | None, other: Band) -> float:
+    """The years in both, up to the age that few reach."""
+    return max(min(one[1], other[1], _FEW_REACH) - max(one[0], other[0]), 0) if one else 0
 
 
 def _summing_column(tally: Tally, columns: list[int], unknown: list[int]) -> tuple[int | None, bool]:

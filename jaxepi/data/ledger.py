@@ -36,7 +36,7 @@ class Ledger:
     def leave_out(
         self, lower: np.ndarray, upper: np.ndarray, why: str, *, warn: bool, name: str = ""
     ) -> None:
-        """Book values that the table will not hold. Their `name` comes before their number, and `why` after."""
+        """Book values that the table will not hold. Their `name` comes before their number, `why` after."""
         self.take_in(-lower)
         if np.any(np.abs(upper) > 0):
             text = amount(np.nansum(lower), np.nansum(upper), self.noun)

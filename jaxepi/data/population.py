@@ -100,8 +100,8 @@ def read_population(
             )
     inexact = ~((people.lower == people.upper) & (people.lower >= 0))
     unusable = inexact.reshape(-1, parts).any(axis=1)
-    known = np.where(unusable, np.nan, [lower, upper])
-    tally = add_up(labels, 1, which[keep], *known[:, keep], np.zeros(keep.sum(), bool))
+    exact = np.where(unusable, np.nan, lower)[keep]
+    tally = add_up(labels, 1, which[keep], exact, exact, np.zeros(keep.sum(), bool))
     covers = choose_groups(tally, groups, grid.name, ledger, unknown=unknown)
     needed = np.isin(
         which, [index for each in covers.values() if not each.whole[0] for index in each.columns]

@@ -244,7 +244,7 @@ def open_sheet(
 
 def _titles(grid: Grid, header: Header, wanted: Sequence[object]) -> tuple[list[Cell], int, int | None, int]:
     """The names of the columns, the first row of the table, the last of its header, and the first of data."""
-    if isinstance(header, Sequence) and not isinstance(header, str):
+    if isinstance(header, Sequence):
         tops = [find_header(grid, each)[0] for each in header]
         rows = sorted({each for each in tops if each is not None})
         if not rows or rows != tops:

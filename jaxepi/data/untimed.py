@@ -43,7 +43,7 @@ def with_times(
     if len(set(spacing)) > 1 or (len(spacing) == 1 and spacing[0] > 1):
         raise InputError(
             f"{grid.name} has no times, and the empty line above "
-            f"{grid.line(whole.rows[spacing.argmax() + 1])} may be a missing count; write NA there, or delete it"
+            f"{grid.line(whole.rows[spacing.argmax() + 1])} may be a missing count; write NA, or delete it"
         )
     first = 0.0 if start is None else plain_number(to_cell(start))
     dated = first is None or isinstance(interval, str)

@@ -11,3 +11,9 @@ def file(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def rows(file):
+    """A file of text in which a bar ends a line."""
+    return lambda text, name="data.csv": file(text.replace("|", "\n") + "\n", name)

@@ -41,3 +41,26 @@ def test_incomplete_rows_are_counted(file):
 def test_doubtful_follow_up_is_refused(file, text, message):
     with pytest.raises(je.InputError, match=message):
         je.read_cohort(file(text))
+
+
+@pytest.mark.filterwarnings("error::jaxepi.JaxepiWarning")
+@pytest.mark.parametrize(
+    ("options", "last"),
+    [
+        ({"duration": ["entry", "relapse"], "end": "seen"}, 20),
+        ({"duration": ["entry", "relapse"], "end": "2024-01-31"}, 30),
+        ({"duration": ["entry", "seen"], "event": "relapse"}, 20),
+    ],
+)
+def test_the_date_of_the_event_is_blank_where_there_was_none(rows, options, last):
+    path = rows(
+        "entry,relapse,seen|2024-01-01,2024-01-06,2024-01-09|2024-01-02,2024-01-04,|2024-01-01,,2024-01-21"
+    )
+    cohort = je.read_cohort(path, **options)
+    assert (cohort.duration.tolist(), cohort.censored.tolist()) == ([5, 2, last], [False, False, True])
+
+
+@pytest.mark.filterwarnings("error::jaxepi.JaxepiWarning")
+def test_the_codes_that_count_as_censored_are_named(rows):
+    cohort = je.read_cohort(rows("days,y|3,relapse|5,no relapse|6,lost|9,lost"), event={"y": "relapse"})
+    assert cohort.attrs["notes"] == ('taken as censored: "lost" (2), "no relapse" (1)',)

@@ -52,9 +52,9 @@ def test_negative_and_fractional_counts_are_remarked(file):
 
 def test_ages_are_summed_into_bands_and_ranges_add_up(file):
     path = file("day,age,cases\n0,0-4,<5\n0,5-14,<5\n0,15+,9\n1,0-4,6\n1,15+,1\n0,Unknown,2\n1,,3\n")
-    with warns("left out 5 cases with no known group"):
+    with warns('left out 5 cases with no known group|left out 6 cases in "0-4"') as caught:
         table = je.read_counts(path, groups=["15+", "00-14"])
-    assert table.groups == ("15+", "00-14")
+    assert (table.groups, len(caught)) == (("15+", "00-14"), 2)
     assert_array_equal(table.lower, [[9, 0], [1, nan]])
     assert_array_equal(table.upper, [[9, 8], [1, nan]])
 
@@ -106,7 +106,7 @@ def test_duplicates(file):
 
 def test_summing_over_a_total_is_remarked(file):
     with warns('"All" in the column "sex".*twice'):
-        je.read_counts(file("day,sex,cases\n0,m,3\n0,f,4\n0,All,7\n1,m,1\n"), duplicates="sum")
+        je.read_counts(file("day,sex,cases\n0,m,3\n0,f,4\n0,All,7\n"), duplicates="sum")
 
 
 def test_running_totals_are_noticed_and_differenced(file):
@@ -248,7 +248,7 @@ def test_where_takes_values_lists_and_bounds(file):
         ("day,0-9,10+\n0,1,2\n1,1,1", {"groups": [0, 5]}, 'would split "0-9"'),
         ("day,0-4,5-9\n0,1,2\n1,1,1", {"groups": ["0-19"]}, "needs age 10"),
         ("day,cases\n0,1\n1,2", {"interval": "week"}, "needs dates"),
-        ("day,cases\n0,1\n1,2", {"interval": 7}, "closer than interval="),
+        ("day,cases\n0,1\n7,2\n13,1\n21,3", {"interval": 7}, "closer than interval="),
         ("day,cases\n0,1\n1,2", {"gaps": "none"}, "gaps='none'"),
     ],
 )

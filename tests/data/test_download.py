@@ -19,14 +19,18 @@ def server(tmp_path, monkeypatch):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             asked.append(self.path)
-            self.send_response(404 if "absent" in self.path else 200)
+            busy = "down" in self.path or ("busy" in self.path and len(asked) < 3)
+            self.send_response(404 if "absent" in self.path else 503 if busy else 200)
             self.send_header("Content-Length", str(len(CONTENT)))
             self.end_headers()
-            self.wfile.write(CONTENT[:5] if "cut" in self.path else CONTENT)
+            self.wfile.write(
+                CONTENT[:5] if "cut" in self.path or ("once" in self.path and len(asked) < 2) else CONTENT
+            )
 
         def log_message(self, format, *args):
             pass
 
+    monkeypatch.setattr("jaxepi.data.download._PAUSES", (0, 0, 0))
     monkeypatch.setenv("JAXEPI_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("JAXEPI_DATA", raising=False)
@@ -76,3 +80,17 @@ def test_the_data_folder_comes_first_and_is_checked_too(server, file, monkeypatc
     with pytest.raises(je.InputError, match=r"cases\.csv .*JAXEPI_DATA.*checksum"):
         je.download(f"{address}/cases.csv", SHA256)
     assert not asked
+
+
+@pytest.mark.parametrize(("name", "tries"), [("busy.csv", 3), ("once.csv", 2)])
+def test_a_passing_failure_is_tried_again(server, name, tries):
+    address, asked = server
+    assert (je.download(f"{address}/{name}", SHA256).read_bytes(), len(asked)) == (CONTENT, tries)
+
+
+@pytest.mark.parametrize(("name", "tries", "status"), [("down.csv", 4, 503), ("absent.csv", 1, 404)])
+def test_a_lasting_failure_is_not_tried_for_ever(server, name, tries, status):
+    address, asked = server
+    with pytest.raises(je.InputError, match=f"answered {status}"):
+        je.download(f"{address}/{name}", SHA256)
+    assert len(asked) == tries

@@ -82,6 +82,13 @@ def test_cdc_weeks_in_two_columns(exports):
     assert np.isnan(table.lower[:, 1]).sum() == 303
 
 
+def test_ilinet_ages_add_up_though_its_bands_change(exports):
+    path, options = exports / "cdc_ilinet_recent.csv", {"time": ["YEAR", "WEEK"], "weeks": "mmwr"}
+    table = je.read_counts(path, groups=[0, 5, 25, 65], **options)
+    assert (len(table), table.lower.sum()) == (1061, 8_773_056)
+    assert np.array_equal(table.lower.sum(1), je.read_counts(path, value="ILITOTAL", **options).lower[:, 0])
+
+
 def test_survstat_weeks_across(exports):
     path = exports / "rki_survstat_weekly.csv"
     for options in ({"groups": ["Influenza"]}, {"where": {"Krankheit": "Influenza"}}):

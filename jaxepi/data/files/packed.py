@@ -33,6 +33,14 @@ def is_packed(data: bytes) -> bool:
     return data.startswith((ZIP, PARQUET, *_COMPRESSED))
 
 
+def is_workbook(data: bytes) -> bool:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return any(each.endswith("workbook.xml") for each in archive.namelist())
+    except _DAMAGE:
+        return False
+
+
 def unpacked(name: str, data: bytes, sheet: str | int | None) -> tuple[str, bytes, str | int | None]:
     """The name and bytes of the file within, and `sheet` unless it chose that. A workbook stays as it is."""
     try:
@@ -42,7 +50,7 @@ def unpacked(name: str, data: bytes, sheet: str | int | None) -> tuple[str, byte
         if not data.startswith(ZIP):
             return name, data, sheet
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if any(each.endswith("workbook.xml") for each in archive.namelist()):
+            if is_workbook(data):
                 return name, data, sheet
             member, sheet = _member(name, archive.namelist(), sheet)
             name = f"{name} ({member})"

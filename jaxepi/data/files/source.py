@@ -11,7 +11,7 @@ from ...errors import InputError
 from ..limits import LIMITS, check_limit
 from .delimited import BLOCK, check_lines, read_text
 from .grid import Grid, grid_of_frame
-from .packed import PARQUET, ZIP, is_packed, read_parquet, unpacked
+from .packed import PARQUET, ZIP, is_packed, is_workbook, read_parquet, unpacked
 from .workbook import read_workbook
 
 Source = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
@@ -60,7 +60,7 @@ def open_grid(
         name, data, sheet = unpacked(name, data, sheet)
         if not is_packed(data):
             check_lines(name, (data[first : first + BLOCK] for first in range(0, len(data), BLOCK)))
-    if data.startswith(ZIP) and unpacked(name, data, sheet)[1] is data:
+    if data.startswith(ZIP) and is_workbook(data):
         return read_workbook(name, data, sheet, percent_signs)
     if data.startswith(PARQUET):
         if (sheet, encoding, delimiter) != (None, None, None):

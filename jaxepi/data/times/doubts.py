@@ -125,7 +125,7 @@ def warn_of_weekly_counts(line: Timeline, series: IntervalCounts, notes: Notes) 
         if (row := _weekly_run(filled, counts[filled])) is not None:
             notes.warn(
                 f"from {line.show(series.start[row])} only every seventh of the daily rows has cases; "
-                'give interval="week" with start= on the first day of a week, or interval="day" to accept this'
+                'give interval="week" with start= on a week\'s first day, or interval="day" to accept this'
             )
             return
         if (row := _weekly_run(changes, np.append(counts, np.inf)[changes], more=1)) is not None:

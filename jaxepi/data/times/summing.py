@@ -128,7 +128,7 @@ def summed_to(
         warn=True,
     )
     if np.any(partial := lacking & ~missing):
-        first = line.show(axis.start[partial.any(1).argmax()])
+        first = line.show(axis.start.item(int(partial.any(1).argmax())))
         ledger.notes.add(
             f"{amount(partial.sum(), 0, 'count')} with only a part of the interval, first from {first}; "
             "each is at least what it holds"
