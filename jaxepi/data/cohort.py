@@ -85,7 +85,7 @@ def read_cohort(
     columns = _duration_columns(rows, duration)
     dated = _event_dates(rows, censored, event, style)
     durations, happened = _durations(rows, columns, dated, end, missing, style, notes)
-    if dated is not None or (end is not None and censored is None and event is None):
+    if dated is not None or (end is not None and censored in (None, False) and event is None):
         flags, has_flag = ~happened, np.ones(len(happened), bool)
     else:
         flags, has_flag = _censoring(rows, censored, event, missing, notes)
