@@ -1,6 +1,7 @@
 """The members of an ensemble: one model and start, solved for many values of their free entries."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
@@ -22,7 +23,7 @@ from ..free.names import model_places, places
 from ..free.priors import Values
 from ..free.space import collect, entries_of, substitute
 from ..models.base import AbstractModel
-from ..models.network import Network, network_of
+from ..models.network import Network
 from ..models.prepared import Prepared, Times
 from ..models.sanity_checks import check_with_parameters
 from ..models.start import AbstractStart
@@ -209,10 +210,10 @@ class Members:
             begins = clock_times[0] if first is None else resolve(first)
             check_start(start, begins, clock, prepared.network, "begin times where it ends")
             start = prepared.start if isinstance(start, Run) else start
-        check_with_parameters(require_model(model))
+        self._network = check_with_parameters(require_model(model))
         self.tree = (model, start) if first is None else (model, start, first)
         assert not isinstance(start, Run)
-        found = [*model_places(model, start), *places(first, ("start_time",))]
+        found = [*model_places(model, start, self._network), *places(first, ("start_time",))]
         self.space, self.template = collect(self.tree, found)
         if not self.space.size:
             raise InputError(
@@ -221,7 +222,6 @@ class Members:
             )
         self.owned = {field.name for field in dataclasses.fields(model)} | {"start"}
         self.title = type(model).__name__
-        self._network = network_of(model)
         wanted = read_wanted(keep, self._network, argument, times is not None)
         self.shown = tuple(self._network.labels) if keep is None else ()
         template = self.template if times is None and clock.plain else on_clock(self.template, clock)
@@ -230,9 +230,13 @@ class Members:
         self._moving, self._chains = ([], []) if times is None else self._what_varies()
         self.layout = self._lay_out()
 
+    @functools.cached_property
+    def _at_initial(self) -> Prepared:
+        return self._job.at(self._initial)
+
     def _what_varies(self) -> tuple[list[bool], list[str]]:
         """For each of `cuts_in_time`, whether it depends on a free entry; and the chains that do not."""
-        network, start, times = self._job.at(self._initial)
+        network, start, times = self._at_initial
         moving = [bool(np.size(cut.points)) for cut in cuts_in_time(network, start, times[0])]
         chains = list(chains_in(network, start))
 
@@ -250,7 +254,7 @@ class Members:
     def _planned(self, resolution: Resolution | None, values: Values | None = None) -> Job:
         if resolution is None or self._job.times is None:
             return self._job
-        network, start, times = self._job.at(self._initial)
+        network, start, times = self._at_initial
         free_start = bool(entries_of(self.template[2:]).size)
         if free_start and values is not None:
             earliest = min(float(substitute(self.template[2], row)) for row in values[:_START_TIME_DRAWS])

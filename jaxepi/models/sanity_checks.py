@@ -68,13 +68,14 @@ def _is_set(value: object, neutral: float) -> bool:
     return not is_traced(value) and bool(np.any(np.asarray(value) != neutral))
 
 
-def check_with_parameters(model: AbstractModel) -> None:
-    """`check_meaning` for a model whose `Free`s will vary."""
+def check_with_parameters(model: AbstractModel) -> Network:
+    """`check_meaning` for a model whose `Free`s will vary. It gives the `network_of` the model."""
     network = network_of(model)
     for name in _CURES:
         if has_parameters(getattr(model, name)):
             refuse_if_unread(network, name)
     check_meaning(network)
+    return network
 
 
 def check_meaning(network: Network, *, importing: bool = True) -> None:
