@@ -24,6 +24,7 @@ from .times.dates import DateStyle, Times, is_time, plain_number, read_times
 
 _ALIKE = 0.8  # Codes with so much in common may be two spellings of one.
 _MOST_CODES = 8  # in a note
+_UNKNOWN_DATE = {"unknown", "unk", "not known", "missing", "?", "unbekannt"}  # unlike a blank, which is none
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "ja", "oui", "wahr", "vrai"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "nein", "non", "falsch", "faux"), False),
@@ -83,10 +84,12 @@ def read_cohort(
     rows = _without_total(rows, notes)
     style = DateStyle(day_first, weeks, date_format, century)
     columns = _duration_columns(rows, duration)
-    dated = _event_dates(rows, censored, event, style)
+    dated = _event_dates(rows, censored, event, style, two_dates=len(columns) == 2)
     durations, happened = _durations(rows, columns, dated, end, missing, style, notes)
     if dated is not None or (end is not None and censored in (None, False) and event is None):
-        flags, has_flag = ~happened, np.ones(len(happened), bool)
+        signs = {*_UNKNOWN_DATE, *(key(each) for each in as_list("missing", missing))}
+        flags = ~happened
+        has_flag = ~rows.column(columns[-1] if dated is None else dated).test(lambda cell: key(cell) in signs)
     else:
         flags, has_flag = _censoring(rows, censored, event, missing, notes)
         if end is not None and np.any(wrong := ~happened & ~flags & has_flag & ~np.isnan(durations)):
@@ -164,14 +167,16 @@ def _duration_columns(sheet: Sheet, duration: str | Sequence[str] | None) -> lis
     return columns
 
 
-def _event_dates(sheet: Sheet, censored: object, event: object, style: DateStyle) -> int | None:
+def _event_dates(
+    sheet: Sheet, censored: object, event: object, style: DateStyle, *, two_dates: bool
+) -> int | None:
     """The column of `event`, if it holds dates in place of marks."""
     if censored is not None or event is None or isinstance(event, Mapping):
         return None
     column = sheet.find(event, "event")
     by_format = "%" in (style.date_format or "")
     dates = sheet.share(column, lambda cell: is_time(cell, style) and (by_format or not is_number(cell)))
-    return column if dates > 0.5 else None
+    return column if dates > 0.5 or (two_dates and np.isnan(dates)) else None
 
 
 def _times(
@@ -223,7 +228,13 @@ def _durations(
         if np.any(late := dates > times[:, 1]):
             raise InputError(f"{sheet.place(int(late.argmax()))}: the event is after the exit; correct it")
         if end is not None and read is not None:
-            exits = np.where(np.isnan(exits), times[:, 2] if last else _end_of_all(sheet, end, read), exits)
+            ends = times[:, 2] if last else _end_of_all(sheet, end, read)
+            if np.any(late := exits > ends):
+                notes.warn(
+                    f"{amount(late.sum(), 0, 'row')}, first {sheet.grid.line(sheet.rows[late.argmax()])}, "
+                    "ended after end=, when the others were no longer followed; correct the dates, or end="
+                )
+            exits = np.where(np.isnan(exits), ends, exits)
         values = exits - times[:, 0]
     if np.any(negative := values < 0):
         row = int(negative.argmax())

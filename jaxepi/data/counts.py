@@ -152,6 +152,8 @@ def read_counts(
     )
     if cumulative is None and not instants and not by_case:
         doubts.warn_of_running_totals(line, tally, [rows.names[each] or "" for each in columns.values], notes)
+    if cumulative is True and doubts.restart_yearly(line, tally):
+        notes.warn('the running totals seem to begin again each year; give cumulative="yearly" if they do')
     if zero or by_case:
         tally = running.carried_forward(tally) if cumulative else tally.zero_gaps()
     if records.label is not None:
@@ -161,7 +163,11 @@ def read_counts(
         )
         tally = summed(tally, covers)
 
-    own = None if by_case or instants else summing.shorter_rows(line, bool(cumulative))
+    own = (
+        None
+        if by_case or instants
+        else summing.shorter_rows(line, bool(cumulative), zero, style.weeks, notes)
+    )
     if bins is not None:
         series = summing.binned(bins, tally)
     elif instants:
@@ -177,11 +183,16 @@ def read_counts(
         doubts.remark_on_spacing(own or line, filtered, notes, from_pandas=from_pandas)
     if zero:
         series = series._replace(tally=series.tally.zero_gaps())
+        if not by_case and series.start[-1] > line.times[-1]:
+            notes.add(
+                f'the rows end at {line.show(line.times[-1])}, and gaps="zero" puts 0 from there to end='
+            )
     if not by_case and not instants:
         doubts.warn_of_weekly_counts(line, series, notes)
     if np.any(blank := series.tally.gap & np.isnan(series.tally.lower)) and not blank.all():
         notes.add(f'{amount(blank.sum(), 0, "count")} blank or absent, so missing; gaps="zero" reads 0')
     if own is not None:
+        _report_corrections(series, line, bool(cumulative), notes)
         series = summing.summed_to(line, own, series, style.weeks, ledger)
     ledger.close(series.tally.lower)
     tally = _checked(series, line, bool(cumulative) and not instants, fractional, notes)
@@ -288,6 +299,18 @@ def _distinct_cases(sheet: Sheet, records: Records, duplicates: str | None, note
                 'give duplicates="first" to leave them out, or "sum" to accept this'
             )
     return np.ones(len(records.row), bool)
+
+
+def _report_corrections(series: IntervalCounts, line: Timeline, running: bool, notes: Notes) -> None:
+    """Counts below zero, which a sum over a longer interval would hide."""
+    if np.any(falls := series.tally.upper < 0):
+        first = line.show(series.end.item(int(falls.any(1).argmax())) - line.dated)
+        notes.report(
+            f"{'the running total decreases' if running else 'counts fall below zero'} "
+            f"{amount(falls.sum(), 0, 'time')}, first at {first} and by "
+            f"{-series.tally.upper[falls].sum():,.10g} in all; that lowers the sums, perhaps too far",
+            warn=running,
+        )
 
 
 def _checked(

@@ -203,7 +203,7 @@ class _Account:
         self.ledger.count_again(
             lower, upper, f"in {self._names(np.flatnonzero(again.any(0)))}, as groups= overlap"
         )
-        self._warn_of_overlaps(self.filled & (times > 0) & (self.tally.upper > 0), by_default)
+        self._warn_of_overlaps(self.ledger.wanted[:, None] & (times > 0) & (self.tally.upper > 0), by_default)
 
     def _warn_of_overlaps(self, read: np.ndarray, by_default: bool) -> None:
         """Where two of the cells that are `read` in a row share ages."""

@@ -108,8 +108,9 @@ def with_ends(sheet: Sheet, layout: Layout, style: DateStyle) -> Layout:
     ):
         return layout
     units = [named_units(sheet.names[each]) - {"time"} for each in times]
-    dates = all(sheet.share(each, _is_date) > 0.5 for each in times)
-    if dates or (len(year_columns(sheet, times)) != 1 and not (all(units) and units[0] != units[1])):
+    dates = [sheet.share(each, _is_date) > 0.5 for each in times]
+    alike = len(year_columns(sheet, times)) != 1 and not (all(units) and units[0] != units[1])
+    if all(dates) or (alike and not any(dates)):
         return replace(layout, time=times[:1], until=times[1])
     return layout
 
@@ -174,7 +175,7 @@ def infer_group(sheet: Sheet, layout: Layout, notes: Notes) -> Layout:
         return layout
     labels = [
         each
-        for each in _text_columns(sheet, [each for each in sheet.columns if each not in layout.values])
+        for each in text_columns(sheet, [each for each in sheet.columns if each not in layout.values])
         if each not in layout.used_for_time and repeats([*layout.time, each]) <= copies
     ]
     if len(labels) != 1:
@@ -227,13 +228,13 @@ def _across(sheet: Sheet, label: int | None, groups: Groups | None, style: DateS
     if label is None and groups is not None:
         label = _column_of(sheet, others, groups)
     elif label is None and len(sheet.rows) > 1:
-        labels = [each for each in _text_columns(sheet, others) if len(sheet.column(each).cells) > 1]
+        labels = [each for each in text_columns(sheet, others) if len(sheet.column(each).cells) > 1]
         label = labels[0] if len(labels) == 1 else None
     undated = [each for each in others if each != label and is_unknown(sheet.names[each] or "")]
     return Layout("across", time=[], values=dates + undated, group=label)
 
 
-def _text_columns(sheet: Sheet, columns: list[int]) -> list[int]:
+def text_columns(sheet: Sheet, columns: list[int]) -> list[int]:
     return [
         each
         for each in columns
@@ -278,7 +279,7 @@ def _time_columns(sheet: Sheet, columns: list[int], style: DateStyle) -> list[in
     )
     raise InputError(
         f'{sheet.grid.name} has {found}; name the one to use with time=, or give layout="across"'
-        + ", or interval= if there is none and the rows follow each other" * (not dates)
+        + ", or interval= if it holds only counts, whose rows follow each other" * (not dates)
     )
 
 
@@ -312,7 +313,7 @@ def _value_columns(
     named = [each for each in counts if key(sheet.names[each]) in _COUNT_NAMES]
     varied = [
         each
-        for each in _text_columns(sheet, rest)
+        for each in text_columns(sheet, rest)
         if each not in timelike and len(sheet.column(each).cells) > 1
     ]
     dated = ~sheet.column(times[0]).test(lambda cell: is_unknown(cell) or is_total(cell))
@@ -392,7 +393,7 @@ def _column_of(sheet: Sheet, columns: list[int], groups: Groups) -> int:
             or {"age", "alter", "group"} & set(words(sheet.names[each]))
         )
     ]
-    found = found or _text_columns(sheet, columns)
+    found = found or text_columns(sheet, columns)
     if len(found) != 1:
         raise InputError(f"cannot tell which column of {sheet.grid.name} holds groups=; name it with group=")
     return found[0]

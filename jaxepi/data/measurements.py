@@ -167,7 +167,17 @@ def read_measurements(
     rows.check_cells([each for part in columns.values() for each in part], [])
     records = _records(rows, layout, at, style, missing, notes)
     line, moments = timeline_of(
-        whole, rows, layout, records, style, notes, interval=interval, marks=marks, start=start, end=end
+        whole,
+        rows,
+        layout,
+        records,
+        style,
+        notes,
+        interval=interval,
+        marks=marks,
+        start=start,
+        end=end,
+        may_overlap=instants,
     )
     records, moments = records.take(line.wanted(moments)), moments[line.wanted(moments)]
     if not len(moments):

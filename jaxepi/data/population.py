@@ -26,7 +26,8 @@ Sizes = Mapping[str, float] | Mapping[int, float]  # people by label or by age
 
 _SIZE_NAMES = {"population", "pop", "value", "count", "n", "people", "persons", "total", "einwohner"}
 _THOUSANDS = re.compile(
-    r"\b(thousands?|tausend|milliers|miles|milhares|migliaia|duizend(en)?)\b|"
+    r"\b(thousands|(?<=in )thousand|(?<=\()thousand|tausend|milliers|(?<=en )miles|(?<=\()miles|"
+    r"milhares|migliaia|duizend(en)?)\b|"
     r"(\bin|\bx|×) ?1[ ,.]?000\b|['(]000"
 )
 

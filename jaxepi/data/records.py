@@ -1,6 +1,7 @@
 """A table's records and their times, for every reader of a series."""
 
 import contextlib
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -165,6 +166,7 @@ def timeline_of(
     marks: str | None,
     start: DateLike | float | None,
     end: DateLike | float | None,
+    may_overlap: bool = False,
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline of the `records` from some `rows` of the `whole` sheet, and the time of each record."""
     times = _record_times(whole, columns, records, style)
@@ -179,6 +181,7 @@ def timeline_of(
         line = replace(
             line, ends=_ends(rows, columns.until, records, times, style, line, notes), at_end=False
         )
+        _check_order(rows, records, moments, line, may_overlap)
     return line, moments
 
 
@@ -221,18 +224,36 @@ def _ends(
         notes.add(f"each {quoted(sheet.names[column])} is taken as the last of its interval")
     else:
         beyond = np.where(np.append(meets, False), np.append(line.times[1:], 0), ends)
-    wrong = (beyond <= line.times) | np.append(False, line.times[1:] < beyond[:-1])
-    if np.any(wrong := wrong[place] | (last != ends[place])):
-        raise InputError(
-            f"{sheet.place(records.row[wrong.argmax()])}: the interval is empty, or overlaps another; "
-            "correct it, or choose rows with where="
-        )
+    if np.any(wrong := last != ends[place]):
+        raise _overlap(sheet, records, wrong)
     return beyond
+
+
+def _check_order(
+    sheet: Sheet, records: Records, moments: np.ndarray, line: Timeline, may_overlap: bool
+) -> None:
+    """Intervals that `may_overlap` must still have rising middles."""
+    assert line.ends is not None
+    early = np.diff(line.times + line.ends) <= line.dated if may_overlap else line.times[1:] < line.ends[:-1]
+    if np.any(wrong := (line.ends <= line.times) | np.append(False, early)):
+        raise _overlap(sheet, records, wrong[np.searchsorted(line.times, moments)])
+
+
+def _overlap(sheet: Sheet, records: Records, wrong: np.ndarray) -> InputError:
+    return InputError(
+        f"{sheet.place(records.row[wrong.argmax()])}: the interval is empty, or overlaps another; "
+        "correct it, or choose rows with where="
+    )
 
 
 def _record_times(sheet: Sheet, columns: Layout, records: Records, style: DateStyle) -> Times:
     name = " ".join(sheet.names[each] or "" for each in columns.time)
     others = sheet.column(*columns.used_for_time).cells if len(columns.time) == 1 else ()
+    if len(columns.time) > 1 and re.search(r"bi.?week|fortnight", name, re.IGNORECASE):
+        raise InputError(
+            f"{sheet.titles(columns.time)} in {sheet.grid.name} number fortnights, which no calendar dates; "
+            "give time= one column of dates or of plain times"
+        )
     times = read_times(records.time.cells, style, name, records.time.place, others)
     units = named_units(name) & {"week", "month"}
     if units and not times.dated and style.date_format is None:

@@ -10,7 +10,7 @@ from ..errors import InputError
 from .calendar import parse_span
 from .cells import Cell, to_cell
 from .kinds import DateLike, TimeUnit
-from .layout import may_hold_times
+from .layout import may_hold_times, text_columns
 from .messages import Notes, as_list
 from .sheet import Sheet
 from .steps import parse_step, show_time
@@ -54,6 +54,12 @@ def with_times(
         )
     step = parse_step(interval, "interval", dated)
     origin = parse_span(start, style, "start")[0] if dated or first is None else first
+    label = label or [each for each in text_columns(rows, others) if len(rows.column(each).cells) > 1]
+    if len(label) > 1:
+        raise InputError(
+            f"{grid.name} has no times, and labels in {rows.titles(label)}; name the groups with group=, "
+            "and choose rows with where="
+        )
     series = rows.codes(label)[:, 0] if label else np.zeros(len(rows.rows))
     place = pd.Series(series).groupby(series).cumcount().to_numpy()
     times = step.shift(origin, np.arange(place.max() + 1))

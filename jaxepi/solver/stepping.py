@@ -21,6 +21,7 @@ from .krogstad import NARROW, STAGE_TIMES, Propagator, apply, stage_inputs
 from .pulses import Due, Jump
 
 _FEW_READS = 24  # up to this many read-outs, a product written as a sum has the quicker transpose
+_VECTOR = 4  # numbers; a product whose rows fill whole vectors is a seventh quicker
 _SMALL = 2**22  # up to this many numbers, keeping every step's outputs is quicker than nesting two loops
 
 Step = Callable[[Table, Array], tuple[Array, Array]]
@@ -92,6 +93,9 @@ def _stepper(
     # XLA would copy the matrix in every step unless it is transposed here, and its derivatives unless it
     # is the left factor.
     on_left = forward and matrix.shape[1:-2] == (1,)
+    width = matrix.shape[-2]
+    if not on_left:
+        matrix = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, -width % _VECTOR), (0, 0)])
     matrix = matrix[:, 0] if on_left else jnp.swapaxes(matrix, -1, -2)
     weights = jnp.swapaxes(rows[..., n:], -1, -2)
     narrow = weights.shape[-2] <= NARROW * 3  # those are cut up for free as they are used
@@ -101,7 +105,7 @@ def _stepper(
     def step(own: _StepMatrices, table: Table, x: Array) -> tuple[Array, Array]:
         matrix, propagator, weights = own
         free = jnp.inner(matrix, x, precision="highest").T if on_left else apply(matrix, x, transposed=True)
-        reads = free[..., size:] if fused else apply(propagator.reads, x)
+        reads = free[..., size:width] if fused else apply(propagator.reads, x)
         found = []
 
         def inputs_at(stage: int, reads: Array) -> Array:

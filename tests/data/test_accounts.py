@@ -117,6 +117,8 @@ def test_running_totals_may_change_their_bands(rows):
     path = rows("day,age,cases|0,0-49,5|1,0-49,9|2,0-19,4|2,20-49,8|3,0-19,6|3,20-49,13")
     table = je.read_counts(path, groups=["0-49"], cumulative=True, gaps="zero")
     assert table.lower[:, 0].tolist() == [5, 4, 3, 7]
+    with warns("share ages"):
+        je.read_counts(path, cumulative=True, gaps="zero")
 
 
 def test_bands_that_disagree_are_a_warning(rows):

@@ -64,3 +64,13 @@ def test_the_date_of_the_event_is_blank_where_there_was_none(rows, options, last
 def test_the_codes_that_count_as_censored_are_named(rows):
     cohort = je.read_cohort(rows("days,y|3,relapse|5,no relapse|6,lost|9,lost"), event={"y": "relapse"})
     assert cohort.attrs["notes"] == ('taken as censored: "lost" (2), "no relapse" (1)',)
+
+
+def test_dates_of_events_that_are_none_unknown_or_too_late(rows):
+    options = {"duration": ["entry", "last"], "event": "ev"}
+    assert je.read_cohort(rows("entry,last,ev|2020-01-01,2020-02-01,"), **options).censored.tolist() == [True]
+    path = rows("entry,last,ev|2020-01-01,2020-09-01,2020-08-01|2020-01-01,2020-02-01,unknown")
+    with pytest.warns(je.JaxepiWarning, match="1 row with no outcome"):
+        je.read_cohort(path, **options)
+    with pytest.warns(je.JaxepiWarning, match="ended after end="):
+        je.read_cohort(path, duration=["entry", "last"], end="2020-06-30")

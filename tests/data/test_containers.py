@@ -139,3 +139,8 @@ def test_a_formula_that_was_never_calculated_is_refused_by_name(file):
         je.read_contacts(file(workbook([[1, 2], [2, "=A1"]])))
     with pytest.raises(je.InputError, match="B3 is a formula"):
         je.read_population(file(workbook([["age", "people"], ["0-9", 4], ["10+", "=B2"]])))
+
+
+def test_years_may_be_the_second_row_of_a_header(rows):
+    path = rows("Age,Males,,Females,|,2020,2021,2020,2021|0-14,1,2,3,4|15+,5,6,7,8")
+    assert je.read_population(path, value=["Males 2021", "Females 2021"]).tolist() == [6, 14]

@@ -140,3 +140,30 @@ def test_a_week_under_the_wrong_year_is_noticed(rows, weeks):
     with pytest.warns(je.JaxepiWarning, match="neighbours|far from") as caught:
         je.read_counts(path, weeks="iso", duplicates="sum")
     assert "lies a year from its neighbours" in str(caught[0].message)
+
+
+def test_a_sum_does_not_hide_a_fall_or_a_repeated_total(rows):
+    with pytest.warns(je.JaxepiWarning, match="total decreases 1 time, first at 2024-01-03 and by 15"):
+        path = rows("date,n|2024-01-01,10|2024-01-02,20|2024-01-03,5|2024-01-04,25")
+        je.read_counts(path, cumulative=True, interval="2 days")
+    repeated = pd.Series(np.repeat([70, 93, 151, 120], 7), pd.date_range("2024-01-01", periods=28))
+    with pytest.warns(je.JaxepiWarning, match="stands for seven days"):
+        je.read_counts(repeated, interval="week")
+
+
+def test_labels_are_groups_in_a_table_without_times(rows):
+    table = je.read_counts(rows("age,cases|0-14,3|15+,5|0-14,6|15+,8"), interval=7)
+    assert (table.groups, table.lower.tolist()) == (("0-14", "15+"), [[3, 5], [6, 8]])
+
+
+def test_fortnights_are_not_taken_for_weeks(rows):
+    with pytest.raises(je.InputError, match="number fortnights"):
+        je.read_counts(rows("year,biweek,n|1950,1,3|1950,2,5"), weeks="iso")
+
+
+def test_surveys_may_overlap(rows):
+    path = rows("from,to,x|2024-05-01,2024-05-14,2|2024-05-08,2024-05-21,3")
+    assert days(je.read_measurements(path, time=["from", "to"], value="x").value.start) == [
+        "2024-05-08",
+        "2024-05-15",
+    ]

@@ -113,7 +113,9 @@ def with_second_row(grid: Grid, top: int, end: int) -> tuple[list[Cell], int, in
     if top + 2 < end and grid.lines[top + 1] == grid.lines[top] + 1:
         below = [cell for cell in grid.row(top + 1) if cell != ""]
         joined = joined_names(grid, [top, top + 1])
-        text = not any(_is_value(cell) or is_missing(cell) for cell in below) and not is_remark(below)
+        years = not grid.codes[top + 1, used[0]] and all(re.fullmatch(r"(19|20)\d\d", str(c)) for c in below)
+        text = years or not any(_is_value(cell) or is_missing(cell) for cell in below)
+        text = text and not is_remark(below)
         if text and len(below) > 1 and grid.codes[top + 1, unclear].all() and distinct(joined):
             return joined, top, top + 1
     if top and grid.lines[top] == grid.lines[top - 1] + 1 and np.count_nonzero(grid.codes[top - 1]) > 1:

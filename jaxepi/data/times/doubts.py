@@ -74,7 +74,7 @@ def warn_of_outlying_dates(line: Timeline, notes: Notes) -> None:
 def warn_of_running_totals(line: Timeline, tally: Tally, names: Sequence[str], notes: Notes) -> None:
     """Where counts look like running totals, or their columns have such `names`."""
     named = [name for name in names if any(map(_RUNNING.fullmatch, words(name)))]
-    if line.dated and _restart_yearly(line, tally):
+    if restart_yearly(line, tally):
         notes.warn(
             'the counts rise through each year and then begin again; give cumulative="yearly" if they are '
             "running totals, or else False"
@@ -86,7 +86,10 @@ def warn_of_running_totals(line: Timeline, tally: Tally, names: Sequence[str], n
         notes.warn(f"{sign}; give cumulative=True if they are running totals, or else False")
 
 
-def _restart_yearly(line: Timeline, tally: Tally) -> bool:
+def restart_yearly(line: Timeline, tally: Tally) -> bool:
+    """Whether values rise through each year, and fall back at its end."""
+    if not line.dated:
+        return False
     step = line.unit or Step(1)
     years = np.flatnonzero(np.diff(year_ending(step.shift(line.times, 1), step))) + 1
     if not len(years) or 2 * len(years) >= len(line.times):
@@ -117,15 +120,19 @@ def _hardly_fall(counts: np.ndarray, least: int = _LEAST_CHANGES) -> bool:
 
 def warn_of_weekly_counts(line: Timeline, series: IntervalCounts, notes: Notes) -> None:
     """Where daily rows hold a week's count: on one of its days with none on the others, or on all seven."""
-    if not line.dated or line.interval is not None or np.any(series.end - series.start != 1):
+    if not line.dated or np.any(series.end - series.start != 1):
+        return
+    if line.interval is not None and line.step() == Step(1):
         return
     for counts in series.tally.lower.T:
         filled = np.flatnonzero(counts > 0)
         changes = np.flatnonzero(np.diff(counts, prepend=np.nan, append=np.nan) != 0)
-        if (row := _weekly_run(filled, counts[filled])) is not None:
+        if line.interval is None and (row := _weekly_run(filled, counts[filled])) is not None:
+            blanks = ' and gaps="zero"' * bool(np.isnan(counts[row : row + 7]).any())
             notes.warn(
                 f"from {line.show(series.start[row])} only every seventh of the daily rows has cases; "
-                'give interval="week" with start= on a week\'s first day, or interval="day" to accept this'
+                f'give interval="week"{blanks} with start= on the first day of a week, '
+                'or interval="day" to accept this'
             )
             return
         if (row := _weekly_run(changes, np.append(counts, np.inf)[changes], more=1)) is not None:

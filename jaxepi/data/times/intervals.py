@@ -19,11 +19,13 @@ class Axis(NamedTuple):
     row: np.ndarray
 
 
-def interval_ends(times: np.ndarray, step: Step, dated: bool, at_end: bool) -> tuple[np.ndarray, np.ndarray]:
+def interval_ends(
+    times: np.ndarray, step: Step, dated: bool, at_end: bool, cure: str = ""
+) -> tuple[np.ndarray, np.ndarray]:
     """The start and end of the interval that each of the sorted distinct `times` starts, or ends.
 
     A date that marks an end is the last day within its interval, as in "week ending Saturday". Months
-    labelled by their last day are those months.
+    labelled by their last day are those months. `cure` is one more for rows that overlap.
     """
     if at_end or (step.months and is_month_end(times).all()):
         end = times + dated
@@ -38,7 +40,7 @@ def interval_ends(times: np.ndarray, step: Step, dated: bool, at_end: bool) -> t
         first = int(overlap.argmax())
         raise InputError(
             f"{show_time(times[first], dated)} and {show_time(times[first + 1], dated)} are closer than "
-            "interval=, which is the time that each row covers"
+            f"interval=, which is the time that each row covers; {cure}give a shorter one"
         )
     return start, end
 

@@ -66,23 +66,35 @@ def _bin_origin(line: Timeline, step: Step, own: Step | None, weeks: str | None)
     return line.times[0]
 
 
-def shorter_rows(line: Timeline, running: bool) -> Timeline | None:
-    """The timeline of the rows themselves, if `interval=` is longer than they are."""
+def shorter_rows(
+    line: Timeline, running: bool, zero: bool, weeks: str | None, notes: Notes
+) -> Timeline | None:
+    """The timeline of the rows themselves, if `interval=` is longer than they are.
+
+    With `zero`, absent rows have no cases, so uneven dates may be the days that have some.
+    """
     if line.interval is None or line.until_next:
         return None
     step, own = line.step(), replace(line, interval=None)
     assert step is not None
     if line.ends is not None:
         return own
+    days = own if running else replace(line, interval=1) if line.dated else None
     wanted = line.times[line.wanted(line.times)]
     times = wanted if len(wanted) > 1 else line.times
-    if not np.any(step.shift(times[:-1], 1) > times[1:] + ROUNDING * step.days):
-        return None
-    if spacing := own.step():
-        return own if spacing.days < step.days else None
-    if np.median(np.diff(times)) >= _SHORTER * step.days:
-        return None
-    return own if running else replace(line, interval=1) if line.dated else None
+    if np.any(step.shift(times[:-1], 1) > times[1:] + ROUNDING * step.days):
+        if spacing := own.step():
+            return own if spacing.days < step.days else None
+        return days if zero or np.median(np.diff(times)) < _SHORTER * step.days else None
+    if step == Step(7) and line.dated and not running and np.any(np.diff(times) % 7):
+        if weeks is not None:
+            return days
+        if zero:
+            notes.warn(
+                "the dates fall on several days of the week, and each is taken to start a week of its own; "
+                'give weeks="iso" or "mmwr" if the rows are days, to be summed'
+            )
+    return None
 
 
 def summed_to(

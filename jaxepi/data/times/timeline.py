@@ -149,7 +149,8 @@ def by_interval(line: Timeline, tally: Tally, zero_gaps: bool, ledger: Ledger) -
         raise line.nothing_wanted()
     # The spacing may hold only of the part that is wanted.
     used = np.flatnonzero(line.wanted(times)) if line.wanted(times).any() else np.arange(len(times))
-    start, end = interval_ends(times[used], step, line.dated, at_end)
+    cure = 'give gaps="zero" if the rows are the days with cases, or interval="next", or else ' * line.dated
+    start, end = interval_ends(times[used], step, line.dated, at_end, cure)
     by_end = bool(np.any(start != times[used]))
     first = start[0]
     last = start[-1]
