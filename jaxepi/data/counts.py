@@ -6,26 +6,29 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .cells import Values, is_unknown, words
+from .cells import Values, is_unknown, key, words
 from .duplicates import incomplete_sums, settle_duplicates, warn_of_summed_totals
 from .files.header import Header
 from .files.source import Source, open_grid
 from .grouping import choose_groups, summed
 from .groups import Groups, in_order, signs_among, usable
 from .kinds import DateLike, TimeUnit
-from .layout import Layout, find_layout, infer_group
+from .layout import COUNT_NAMES, PERSONAL, Layout, find_layout, infer_group, is_timelike
 from .ledger import Ledger
 from .limits import check_limit
 from .messages import Notes, amount, as_list, check_choice, quoted
+from .numbers import is_count
 from .records import Records, dated_records, named_marks, timeline_of, to_records, values_of
 from .sheet import Sheet, Where, open_sheet
-from .steps import to_dates
+from .steps import infer_step, to_dates
 from .table import Table
 from .tally import Tally, add_up, distinct_labels, without_negatives
 from .times import doubts, running, summing
 from .times.dates import DateStyle
-from .times.timeline import IntervalCounts, Timeline, at_instants, by_interval
+from .times.timeline import ENOUGH_DATES, IntervalCounts, Timeline, at_instants, by_interval
 from .untimed import with_times
+
+_CASES = {"cases", "fall", "falle", "faelle", "casos", "casi", "gevallen"}
 
 
 def read_counts(
@@ -110,6 +113,7 @@ def read_counts(
     wanted = [*as_list("time", time), *as_list("value", value), *as_list("group", group)]
     whole = open_sheet(grid, header, decimal, wanted, notes)
     rows = whole.where(where)
+    timed = None
     if time is None and interval is not None and layout not in ("across", "line_list"):
         timed = with_times(whole, rows, value, group, interval, start, marks, style, notes)
         whole, rows, time, style = timed or (whole, rows, time, style)
@@ -130,6 +134,10 @@ def read_counts(
     line, moments = timeline_of(
         whole, rows, columns, records, style, notes, interval=interval, marks=marks, start=start, end=end
     )
+    if by_case:
+        _warn_of_counts(rows, columns, line, len(moments), notes)
+    if instants and interval is not None and timed is None:
+        notes.warn("values at instants have no interval; leave out interval=")
     bins = summing.case_bins(line, style.weeks, notes) if by_case else None
     ledger = Ledger(
         notes,
@@ -284,6 +292,22 @@ def _tally(
         leave_out(np.flatnonzero(lost), why, True)
     order = list(range(len(labels))) if columns.kind == "wide" else in_order(labels)
     return tally.columns(order), [order.index(each) for each in signs]
+
+
+def _warn_of_counts(sheet: Sheet, columns: Layout, line: Timeline, cases: int, notes: Notes) -> None:
+    """Where the rows of a line list seem to hold a number of cases each: by its name, or by one row a day."""
+    even = cases == len(line.times) >= ENOUGH_DATES and infer_step(line.times, line.dated, gaps=False)
+    for each in (each for each in sheet.columns if each not in columns.used):
+        name = sheet.names[each]
+        named = key(name) in COUNT_NAMES - {"value"} or (_CASES & set(words(name)) and len(words(name)) < 3)
+        if not named and (not even or PERSONAL & set(words(name)) or is_timelike(sheet, each)):
+            continue
+        if sheet.share(each, is_count) > 0.5 and sheet.share(each, lambda cell: cell == "1") < 1:
+            notes.warn(
+                f"each row is taken as one case, but {quoted(name)} looks like a number of cases; to add "
+                f'those up, give value="{name}" and duplicates="sum" in place of layout='
+            )
+            return
 
 
 def _distinct_cases(sheet: Sheet, records: Records, duplicates: str | None, notes: Notes) -> np.ndarray:

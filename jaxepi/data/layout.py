@@ -17,17 +17,16 @@ from .messages import Notes, as_list, check_choice, quoted
 from .numbers import is_count, is_number
 from .sheet import Sheet
 from .times.date_fields import split_date
-from .times.dates import DateStyle, is_time, named_units, plain_number
+from .times.dates import DateStyle, is_time, named_units
 
 _TIME_NAME_WORDS = 2  # "report week" names a time, while "cases per week" names counts.
 
-_COUNT_NAMES = {"cases", "case count", "count", "counts", "n", "value", "new cases", "fallzahl", "anzahl"}
-_PERSONAL = {"id", "age", "alter", "no", "nr", "patient", "code", "zip", "postcode"}
+COUNT_NAMES = {"cases", "case count", "count", "counts", "n", "value", "new cases", "fallzahl", "anzahl"}
+PERSONAL = {"id", "age", "alter", "no", "nr", "patient", "code", "zip", "postcode"}
 START_WORDS = {"start", "starting", "beginning", "commencing"}
 END_WORDS = {"end", "ending", "ended", "ends", "weekending", "weekendingdate", "weekend", "wochenende"}
 _FROM = START_WORDS | {"from", "begin", "first", "von", "beginn", "debut", "inicio", "inizio", "van"}
 _UNTIL = END_WORDS | {"to", "until", "stop", "last", "bis", "ende", "fin", "fim", "fine", "tot"}
-_CASES = {"cases", "count", "counts", "fallzahl", "anzahl", "casos", "casi", "aantal"}
 _COMMENT = {"comment", "comments", "note", "notes", "remark", "remarks", "source"}
 
 
@@ -70,7 +69,7 @@ def find_layout(
         given.append(label)
     if len(set(given)) < len(given):
         raise InputError(f"time=, value= and group= must name different columns; got {sheet.titles(given)}")
-    if kind == "across" or (kind is None and not times and not values and _lies_across(sheet, style)):
+    if kind == "across" or (kind is None and not times and not values and lies_across(sheet, style)):
         if times or values:
             raise InputError('with layout="across" the dates head the columns; leave out time= and value=')
         return _across(sheet, label, groups, style, notes)
@@ -95,8 +94,6 @@ def find_layout(
         raise InputError(f'with layout="long", value= must name one column; got {sheet.titles(values)}')
     if kind != "wide" and label is None and groups is not None:
         label = _column_of(sheet, [each for each in rest if each not in values], groups)
-    if kind == "line_list":
-        _warn_of_counts(sheet, [each for each in rest if each != label], notes)
     return with_ends(sheet, Layout(kind, times, values, label), style)
 
 
@@ -113,51 +110,6 @@ def with_ends(sheet: Sheet, layout: Layout, style: DateStyle) -> Layout:
     if all(dates) or (alike and not any(dates)):
         return replace(layout, time=times[:1], until=times[1])
     return layout
-
-
-def _warn_of_counts(sheet: Sheet, columns: list[int], notes: Notes) -> None:
-    """Where the rows of a line list seem to hold a number of cases each."""
-    for each in columns:
-        name = sheet.names[each]
-        said = words(name)
-        named = key(name) in ("n", "case count") or bool(
-            said and _CASES & {said[0], said[-1]} and len(said) < 3
-        )
-        cases = key(name) in _COUNT_NAMES or bool(set(said) & {"cases", "fall", "falle", "faelle"})
-        if (
-            named
-            and cases
-            and sheet.share(each, is_count) > 0.5
-            and sheet.share(each, lambda cell: cell == "1") < 1
-        ):
-            notes.warn(
-                f"each row is taken as one case, but {quoted(name)} looks like a number of cases; to add "
-                f'those up, give value="{name}" and duplicates="sum" in place of layout='
-            )
-            return
-
-
-def may_hold_times(sheet: Sheet, columns: list[int], style: DateStyle, *, counts_named: bool) -> bool:
-    """Whether any of `columns` could. Counts too may rise, so unless they are named, times must be even."""
-    if _lies_across(sheet, style) or (sheet.grid.headed and not sheet.grid.codes[0, 0]):
-        return True
-    for each in columns:
-        cells = sheet.column(each).cells
-        numbers = [plain_number(cell) for cell in cells]
-        if _is_timelike(sheet, each) or (
-            style.date_format and sheet.share(each, lambda c: is_time(c, style)) > 0.5
-        ):
-            return True
-        if None in numbers:
-            if not sheet.share(each, is_count) > 0.5 and len(cells) == len(sheet.rows) > 1:
-                return True
-        elif len(cells) > 1:
-            steps = np.diff(np.array(numbers, float))
-            if (np.ptp(steps) == 0 and (len(steps) > 1 or counts_named)) or (
-                counts_named and abs(np.sign(steps).sum()) == len(steps)
-            ):
-                return True
-    return False
 
 
 def infer_group(sheet: Sheet, layout: Layout, notes: Notes) -> Layout:
@@ -199,7 +151,7 @@ def heading(name: str) -> str:
     return name[1:] if re.fullmatch(r"X\d+([./-]\d+){2}|X\d{4}", name) else name
 
 
-def _lies_across(sheet: Sheet, style: DateStyle) -> bool:
+def lies_across(sheet: Sheet, style: DateStyle) -> bool:
     dates = _date_headings(sheet, style)
     others = [each for each in sheet.columns if each not in dates]
     return len(dates) > 1 and not any(sheet.share(each, _is_date) > 0.5 for each in others)
@@ -300,17 +252,17 @@ def _value_columns(
     """The kind of layout and the columns of counts, among the `rest` that no option names."""
     rest = [each for each in rest if not _is_row_number(sheet, each)]
     shares = {each: sheet.share(each, is_count) for each in rest}
-    timelike = [each for each in rest if _is_timelike(sheet, each)]
-    least = {each: 0 if key(sheet.names[each]) in _COUNT_NAMES else 0.5 for each in rest}
+    timelike = [each for each in rest if is_timelike(sheet, each)]
+    least = {each: 0 if key(sheet.names[each]) in COUNT_NAMES else 0.5 for each in rest}
     # A column with every count missing has a share of NaN, and must pass.
     counts = [each for each in rest if not shares[each] <= least[each] and each not in timelike]
     counts = [each for each in counts if not _COMMENT & set(words(sheet.names[each]))]
     personal = [
         each
         for each in counts
-        if _PERSONAL & set(words(sheet.names[each])) and not age_band(sheet.names[each])
+        if PERSONAL & set(words(sheet.names[each])) and not age_band(sheet.names[each])
     ]
-    named = [each for each in counts if key(sheet.names[each]) in _COUNT_NAMES]
+    named = [each for each in counts if key(sheet.names[each]) in COUNT_NAMES]
     varied = [
         each
         for each in text_columns(sheet, rest)
@@ -322,7 +274,7 @@ def _value_columns(
     if label is None and kind != "long":
         if groups is not None and counts and not named:
             names = [sheet.names[each] or "" for each in counts]
-            if _holds_groups(names, groups):
+            if _holds_groups(names, groups, among_others=True):
                 return "wide", [counts[index] for index in _columns_for(names, groups, sheet.grid.name)]
         if counts and (kind == "wide" or (len(counts) > 1 and not (varied or personal or repeated))):
             return "wide", counts
@@ -354,11 +306,12 @@ def _columns_for(names: list[str], groups: Groups, owner: str) -> list[int]:
         for index, (name, band) in enumerate(zip(names, bands, strict=True))
         if index in taken
         or is_unknown(name)
+        or is_unknown("".join(words(name)[-1:]) or name)
         or (band and not is_total(name) and any(overlap(band, each) for each in ages))
     ]
 
 
-def _is_timelike(sheet: Sheet, column: int) -> bool:
+def is_timelike(sheet: Sheet, column: int) -> bool:
     """Whether a column has the name of a time, or holds dates."""
     name = sheet.names[column]
     if len(words(name)) <= _TIME_NAME_WORDS and named_units(name) and not age_band(name):
@@ -369,17 +322,21 @@ def _is_timelike(sheet: Sheet, column: int) -> bool:
 def _is_row_number(sheet: Sheet, column: int) -> bool:
     """Whether a column is the nameless numbering that pandas and R write first."""
     name = sheet.names[column] or ""
+    if not sheet.rows[0] and not sheet.grid.headed:  # With no header at all, only its numbers can tell.
+        cells = sheet.column(column).cells
+        return column == 0 and any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
     return column == 0 and name.casefold() in ("1", "unnamed: 0", "x", "...1", "index", "#", "row")
 
 
-def _holds_groups(labels: list[str], groups: Groups) -> bool:
+def _holds_groups(labels: list[str], groups: Groups, *, among_others: bool = False) -> bool:
     wanted = group_labels(groups)
     if isinstance(groups, Mapping):
         wanted = [str(each) for name, part in groups.items() for each in as_list(f"groups[{name!r}]", part)]
     if {key(each) for each in wanted} & {key(each) for each in labels}:
         return True
     known = [each for each in labels if not is_unknown(each) and not is_total(each)]
-    return all(age_band(each) for each in wanted) and sum(map(bool, age_bands(known))) * 2 > len(known)
+    bands = sum(map(bool, age_bands(known)))
+    return all(map(age_band, wanted)) and (bands * 2 > len(known) or (among_others and bands > 1))
 
 
 def _column_of(sheet: Sheet, columns: list[int], groups: Groups) -> int:

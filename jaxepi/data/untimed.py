@@ -10,11 +10,12 @@ from ..errors import InputError
 from .calendar import parse_span
 from .cells import Cell, to_cell
 from .kinds import DateLike, TimeUnit
-from .layout import may_hold_times, text_columns
+from .layout import is_timelike, lies_across, text_columns
 from .messages import Notes, as_list
+from .numbers import is_count
 from .sheet import Sheet
-from .steps import parse_step, show_time
-from .times.dates import DateStyle, plain_number
+from .steps import infer_step, parse_step, show_time
+from .times.dates import DateStyle, is_time, plain_number
 
 _NAME = "start of the row"
 
@@ -34,7 +35,7 @@ def with_times(
     label = [rows.find(each, "group") for each in as_list("group", group)]
     given = [*label, *(rows.find(each, "value") for each in as_list("value", value))]
     others = [each for each in rows.columns if each not in given]
-    if may_hold_times(rows, others, style, counts_named=value is not None):
+    if _may_hold_times(rows, others, style):
         return None
     grid = rows.grid
     if marks == "end" or style.date_format:
@@ -70,3 +71,23 @@ def with_times(
     notes.add(f"no column holds times, so the rows are taken to follow each other from {cells[0]}")
     whole, rows = (replace(each, grid=grid, names=[*each.names, _NAME]) for each in (whole, rows))
     return whole, rows, _NAME, style if dated else DateStyle(date_format="number")
+
+
+def _may_hold_times(sheet: Sheet, columns: list[int], style: DateStyle) -> bool:
+    """Whether any of `columns` could: by its name, its dates, a label for each row, or numbers on a grid."""
+    if lies_across(sheet, style) or (sheet.grid.headed and not sheet.grid.codes[0, 0]):
+        return True
+    for each in columns:
+        cells = sheet.column(each).cells
+        numbers = [plain_number(cell) for cell in cells]
+        if is_timelike(sheet, each) or (style.date_format and is_time(cells[0], style)):
+            return True
+        if None in numbers:
+            found = not sheet.share(each, is_count) > 0.5 and len(cells) == len(sheet.rows) > 1
+        else:
+            values = np.array(numbers, float)
+            in_order = len(cells) > 2 and abs(np.sign(np.diff(values)).sum()) == len(cells) - 1
+            found = in_order and infer_step(np.sort(values), False, gaps=True)
+        if found:
+            return True
+    return False

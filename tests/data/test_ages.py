@@ -102,3 +102,9 @@ def test_a_survey_may_change_its_bands(rows):
     path = rows("day,age,pos,n|0,0-19,3,40|1,0-9,2,30|1,10-19,5,20")
     read = je.read_measurements(path, time="day", group="age", positive="pos", tested="n", groups=["0-19"])
     assert (read.positive.lower[:, 0].tolist(), read.tested.lower[:, 0].tolist()) == ([3, 7], [40, 50])
+
+
+def test_a_column_of_unknown_ages_is_reported_and_other_columns_are_not(rows):
+    path = rows("day,n_0-9,n_10+,n_unknown,tests,deaths,beds|0,1,2,3,40,0,9")
+    with pytest.warns(je.JaxepiWarning, match='left out 3 cases with no known group ."n_unknown".$'):
+        je.read_counts(path, groups=[0, 10])

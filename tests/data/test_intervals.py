@@ -105,6 +105,7 @@ def test_a_table_without_times(rows):
     path = rows("3\t1|8\t4|5\t9")
     table = je.read_counts(path, header=0, value=[1, 2], interval=7)
     assert (table.start.tolist(), table.lower.tolist()) == ([0, 7, 14], [[3, 1], [8, 4], [5, 9]])
+    assert je.read_counts(rows("2\t1|6\t4|15\t9"), header=0, interval=7).lower.sum(0).tolist() == [23, 14]
     table = je.read_counts(rows("cases|3|3|1"), interval="month", start="2024-01")
     assert (days(table.start)[-1], table.lower[:, 0].tolist()) == ("2024-03-01", [3, 3, 1])
 

@@ -74,12 +74,15 @@ def warn_of_outlying_dates(line: Timeline, notes: Notes) -> None:
 def warn_of_running_totals(line: Timeline, tally: Tally, names: Sequence[str], notes: Notes) -> None:
     """Where counts look like running totals, or their columns have such `names`."""
     named = [name for name in names if any(map(_RUNNING.fullmatch, words(name)))]
+    total = any("total" in words(name) and len(words(name)) > 1 for name in names)  # as in total_cases
     if restart_yearly(line, tally):
         notes.warn(
             'the counts rise through each year and then begin again; give cumulative="yearly" if they are '
             "running totals, or else False"
         )
-    elif named or _hardly_fall(tally.lower):
+    elif named or _hardly_fall(
+        tally.lower, rises_per_fall=_RISES_PER_FALL // 2 if total else _RISES_PER_FALL
+    ):
         sign = (
             f"{quoted(named[0])} has the name of a running total" if named else "the counts hardly ever fall"
         )
@@ -103,7 +106,9 @@ def restart_yearly(line: Timeline, tally: Tally) -> bool:
     return _hardly_fall(np.nancumsum(np.vstack([tally.lower[:1], steps]), 0), 2 * _LEAST_CHANGES)
 
 
-def _hardly_fall(counts: np.ndarray, least: int = _LEAST_CHANGES) -> bool:
+def _hardly_fall(
+    counts: np.ndarray, least: int = _LEAST_CHANGES, rises_per_fall: int = _RISES_PER_FALL
+) -> bool:
     """Whether most series that change at all hardly ever fall."""
     rising = moving = 0
     for column in counts.T:
@@ -113,7 +118,7 @@ def _hardly_fall(counts: np.ndarray, least: int = _LEAST_CHANGES) -> bool:
         falls = np.sum(changes < 0)
         if rises + falls >= least:
             moving += 1
-            if falls * _RISES_PER_FALL <= rises and known[-1] >= _FINAL_SHARE * known.max():
+            if falls * rises_per_fall <= rises and known[-1] >= _FINAL_SHARE * known.max():
                 rising += 1
     return rising * 2 > moving
 

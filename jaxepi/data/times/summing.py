@@ -79,6 +79,8 @@ def shorter_rows(
     assert step is not None
     if line.ends is not None:
         return own
+    if line.unit and step.days < line.unit.days and not running:
+        notes.warn("interval= is shorter than the weeks, months or years that date the rows; leave it out")
     days = own if running else replace(line, interval=1) if line.dated else None
     wanted = line.times[line.wanted(line.times)]
     times = wanted if len(wanted) > 1 else line.times
