@@ -46,6 +46,11 @@ def with_times(
             f"{grid.name} has no times, and the empty line above "
             f"{grid.line(whole.rows[spacing.argmax() + 1])} may be a missing count; write NA, or delete it"
         )
+    if not any(letter.isalnum() for cell in grid.row(whole.rows[0]) for letter in str(cell)):
+        raise InputError(
+            f"{grid.name} has no times, and {grid.line(whole.rows[0])} may be missing counts or a row of "
+            "units; write NA, or delete it"
+        )
     first = 0.0 if start is None else plain_number(to_cell(start))
     dated = first is None or isinstance(interval, str)
     if dated and start is None:

@@ -114,6 +114,7 @@ def test_a_table_without_times(rows):
     ("text", "message"),
     [
         ("cases|3||5|2", "may be a missing count"),
+        ("cases,deaths|-,-|3,0|5,1|2,0", "or a row of units"),
         ("since,cases|0,3|14,5|21,2", "name the one to use with time="),
     ],
 )
