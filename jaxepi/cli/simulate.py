@@ -1,5 +1,6 @@
 """`jaxepi simulate`."""
 
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -106,7 +107,7 @@ def _moment(time: TimeOrDate) -> str:
 
 
 def _as_json(title: str, run: Run, events: dict[str, np.ndarray]) -> dict[str, object]:
-    sizes = {key: getattr(run.resolution, key) for key in ("degree", "cells", "steps", "points", "graded")}
+    sizes = {field.name: getattr(run.resolution, field.name) for field in dataclasses.fields(run.resolution)}
     return {
         "format": 1,
         "title": title,

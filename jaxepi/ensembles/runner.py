@@ -321,8 +321,9 @@ class Members:
             if finer is None:
                 states = notes[:, 0].astype(np.int8)
                 self._report_failures(values, states, resolution)
-                error, checked = (None, 0) if checker is None else checker.largest_error()
-                return tally, Outcome(states, resolution, error, checked)
+                if checker is None:
+                    return tally, Outcome(states, resolution, None, 0)
+                return tally, Outcome(states, checker.reusable(), *checker.largest_error())
             resolution = finer
             del tally  # before the next one takes its memory
         raise AssertionError("the last pass does not refine")

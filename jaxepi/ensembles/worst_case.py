@@ -15,7 +15,7 @@ from ..models.prepared import Prepared
 from ..modules import changed
 from ..parallel import from_first
 from ..solver.resolution import MAX_CELLS, MAX_POINTS, MAX_STEPS, Cells, Resolution, quickest_degree
-from ..solver.search import Found, refine
+from ..solver.search import Found, refine, with_cells_for_chains
 from ..solver.simulate import choose
 
 STATES = ("ok", "invalid", "diverged")
@@ -130,6 +130,12 @@ class ResolutionChecker:
                 "and let no Flow take more people than there are"
             )
         return error, len(self._errors)
+
+    def reusable(self) -> Resolution:
+        """The resolution, with the cells that its chains would need as grids in the worst member."""
+        draw = max(self._errors, key=self._errors.__getitem__)
+        tolerance = max(self._tolerance, self._errors[draw])
+        return with_cells_for_chains(self._member(self._values[draw]), self._resolution, tolerance)
 
     def _error(self, draw: int, most: Resolution) -> float:
         found = self._refined(draw, most)

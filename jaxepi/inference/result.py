@@ -16,6 +16,7 @@ from ..estimation import advice, residuals
 from ..estimation.record import AbstractFromFit, FitRecord
 from ..evidence.cohort import Cohort
 from ..evidence.surveillance import Surveillance
+from ..likelihood.resolution import reusable
 from ..models.base import AbstractModel
 from ..models.initial import GivenPopulation
 from ..models.start import AbstractStart
@@ -80,13 +81,15 @@ class FitResult(AbstractFromFit):
         """The date of time 0, if the fit had dates."""
         return self._fit.problem.clock.origin
 
-    @property
+    @functools.cached_property
     def resolutions(self) -> tuple[Resolution | None, ...]:
         """The solver's resolution for each piece of evidence; `None` where nothing was solved."""
-        discretisation = self._fit.optimum.discretisation
-        if discretisation is None:
-            return (None,) * len(self._fit.problem.terms)
-        return discretisation.resolutions
+        problem, optimum, settings = self._fit.problem, self._fit.optimum, self._fit.settings
+        if optimum.discretisation is None:
+            return (None,) * len(problem.terms)
+        if settings.resolution is not None:
+            return optimum.discretisation.resolutions
+        return reusable(problem, optimum.discretisation, optimum.position, settings.tolerance)
 
     @property
     def error(self) -> float | None:

@@ -72,10 +72,10 @@ def room_for(plan: Plan, prepared: Prepared, copies: int) -> Room:
     chains = dict(plan.chains)
     timed = network.time_profiles() or network.functions() or network.delays() or network.transfers()
     tabulated = bool(timed or point_masses_of(network, start).keys() - chains.keys())
-    unknowns = len(network.labels) + len(network.flows)
+    unknowns = len(network.labels) + len(network.flows) + sum(chains.values())
     for name, size in cells_of(plan.resolution, network).items():
         cells = len(size) if isinstance(size, tuple) else size + 1
-        unknowns += chains.get(name, cells * (plan.resolution.degree + 1))
+        unknowns += 0 if name in chains else cells * (plan.resolution.degree + 1)
     matrices = network.most_groups * math.prod(space_of(plan.resolution, network).shape)
     steps = _grown(plan.resolution.steps, _STEPS // _STEP_GROWTH, _STEP_GROWTH)
     affordable = _SPARE_WORK / (steps * (_STEP_WORK + copies * matrices * unknowns**2))

@@ -13,7 +13,7 @@ from ..models.prepared import Prepared
 from ..modules import changed
 from ..solver.diagnosis import explain, units_hint
 from ..solver.resolution import MAX_CELLS, MAX_POINTS, Resolution
-from ..solver.search import error_of, refine
+from ..solver.search import error_of, refine, with_cells_for_chains
 from ..solver.simulate import choose
 from ..solver.solve import Solution
 from .objective import Likelihood
@@ -136,6 +136,16 @@ def errors(
         assert resolution is not None
         found[index] = error_of(prepared, resolution, solutions[index], tolerance)
     return found
+
+
+def reusable(
+    problem: FitProblem, discretisation: Discretisation, position: np.ndarray, tolerance: float
+) -> tuple[Resolution | None, ...]:
+    """The resolutions, with the cells that their chains would need as grids. The fit itself needs none."""
+    return tuple(
+        each and with_cells_for_chains(_prepared(problem, index, position), each, tolerance)
+        for index, each in enumerate(discretisation.resolutions)
+    )
 
 
 def refined(

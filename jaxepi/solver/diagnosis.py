@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..arrays import NON_NEGATIVE, as_float
+from ..arrays import NON_NEGATIVE, as_float, float_type
 from ..calls import warn
 from ..errors import InputError, SolveError
 from ..models.flows.infection import Infection
@@ -20,6 +20,7 @@ from .resolution import Resolution, space_of
 from .solve import Solution
 
 _ABSURD_R0 = 1000
+_REPLENISHED = 0.1  # of the most susceptibles: a rise that could bring another wave
 _SAMPLES = 4001  # of a profile, in the search for a negative value
 _UNITS_HINT = (
     "`transmission` multiplies S × I in people, so it is usually a rate divided by the population; "
@@ -90,6 +91,29 @@ def warn_if_negative(
         f"{depth:.1e} of its peak, so the tolerance {tolerance:g} was not met. {cure}"
     )
     return True
+
+
+def warn_if_underflow(network: Network, times: Times, solution: Solution, clock: Clock) -> None:
+    """Warn of an infection that dwindles past what a float holds, and might have come back."""
+    floats = np.finfo(float_type())
+
+    def total(name: str) -> np.ndarray:
+        people = np.asarray(solution.people[name], float)
+        return (people[:, 0] if network.domain else people).sum(1)
+
+    for flow in network.infections().values():
+        infectious, susceptible = abs(sum(map(total, flow.by))), total(flow.source)
+        dwindled = np.logical_or.accumulate((infectious > 0) & (infectious < np.sqrt(floats.tiny)))
+        lost = dwindled & (infectious < floats.tiny / floats.eps)
+        at = lost.argmax()
+        if lost[-1] and susceptible[at:].max() - susceptible.min() > _REPLENISHED * susceptible.max():
+            cure = "A small importation keeps it going"
+            if floats.bits < 64:
+                cure += ', and jax.config.update("jax_enable_x64", True) holds far smaller numbers'
+            warn(
+                f"by {clock.written(times[at])} the people in {' and '.join(flow.by)} are too few for "
+                f"{floats.dtype}, while {flow.source} fills again, so a later wave may be lost. {cure}."
+            )
 
 
 def _refuse_negative_profile(network: Network, times: Times, solution: Solution) -> None:

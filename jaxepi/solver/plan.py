@@ -26,12 +26,13 @@ from .equidistribution import Exit, count_groups, even, place, sliver_share
 from .external.choice import ExternalSolver
 from .grid import Grid
 from .point_masses import shortest_share
-from .resolution import MAX_STEPS, GridSize, Resolution, cells_of
+from .resolution import MAX_STEPS, GridSize, Resolution, cells_of, grid_names
 from .schedule import Schedule, insert, lead_in, make_schedule
 
 _GRADING_RATIO = 4.0  # between the lengths of consecutive graded segments
 _SHORTEST_LINE = 1e-4  # of the horizon; a delay line needs a length even if the delay is 0
-_WITHOUT_CHAIN = 1.5  # times the steps; at those of a chain, a grid may have a few times its error
+WITHOUT_CHAIN = 2  # times the steps; at those of a chain, a grid may have a few times its error
+_MAX_OUTPUT_BYTES = 8 * 2**30
 _SAMPLES = 64  # of a rate of time, for its mean
 
 
@@ -69,7 +70,7 @@ def with_chains(plan: Plan, network: Network, start: AbstractStart, varied: Coll
     old = plan.resolution
     named = [name for name in network.aged() if name in old.chains]
     chains = chains_in(network, start, set(named) - set(varied))
-    steps = old.steps if len(chains) == len(named) else math.ceil(_WITHOUT_CHAIN * old.steps)
+    steps = old.steps if len(chains) == len(named) else WITHOUT_CHAIN * old.steps
     return plan.replace(resolution=changed(old, steps=steps), chains=tuple(chains.items()))
 
 
@@ -179,6 +180,17 @@ def _check_steps(total: int) -> None:
         raise InputError(f"this solve needs at least {total:,} time steps, and the limit is {MAX_STEPS:,}")
 
 
+def _check_outputs(network: Network, times: int) -> None:
+    homes = [*network.labels, *map(network.home, network.flows)]
+    series = sum(len(network.labels[name]) for name in homes)
+    size = times * series * np.dtype(float_type()).itemsize
+    if size > _MAX_OUTPUT_BYTES:
+        raise InputError(
+            f"{times:,} times of {series:,} series take {size / 2**30:.1f} GiB, and the limit is "
+            f"{_MAX_OUTPUT_BYTES / 2**30:.0f} GiB; ask for fewer times"
+        )
+
+
 def make_plan(
     network: Network,
     start: AbstractStart,
@@ -195,6 +207,7 @@ def make_plan(
         moving_start: it will be used with other values of `times[0]`, all before `times[1]`.
     """
     _check_steps((len(times) - 1) * resolution.steps)  # before the schedule takes its memory
+    _check_outputs(network, len(times))
     times = times if is_traced(times) else np.asarray(times)
     cuts = cuts_in_time(network, start, times[0])
     moving = list(moving) or [False] * len(cuts)
@@ -258,9 +271,17 @@ def make_grids(
     """The grid of each compartment with an age that is no chain, and of each delay line."""
     horizon = last - first
     grids = {}
-    for name, size in cells_of(plan.resolution, network).items():
+    sizes = cells_of(plan.resolution, network)
+    for name in grid_names(network):
         if name in dict(plan.chains):
             continue
+        if name not in sizes:
+            raise InputError(
+                f"{plan.resolution} solves {name} only as a chain of stages, since no grid was found that "
+                "is as exact. A chain needs a whole Gamma shape that is not traced: close over the shape, "
+                "or take the resolution of a run whose shape is not whole"
+            )
+        size = sizes[name]
         spread = stocks[name].spread if name in stocks else None
         reach = horizon if spread is None else horizon + spread.pieces[-1]
         if name in plan.grids:

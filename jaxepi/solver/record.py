@@ -17,7 +17,7 @@ from ..reads import code_in
 from .accuracy import distance
 from .past.characteristics import Past
 from .past.retrace import retrace
-from .plan import make_plan
+from .plan import make_plan, with_chains
 from .resolution import Resolution
 from .solve import solve
 from .space import Positions, Space
@@ -85,7 +85,8 @@ class RunRecord(eqx.Module):
         times = self.times if self.first is None else xp.append(self.first, self.times)
         past = retrace(model, start, times, self.resolution)
         if code_in(self.problem) and not is_traced((self, past)) and self._differs(past.final):
-            plan = make_plan(Network(model), start, times, self.resolution)
+            network = Network(model)
+            plan = with_chains(make_plan(network, start, times, self.resolution), network, start)
             if self._differs({name: each[-1] for name, each in solve(model, start, plan).people.items()}):
                 warn(
                     "the ages in a run are found by solving it again, and that now gives other numbers: a "

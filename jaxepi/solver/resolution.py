@@ -81,8 +81,7 @@ class Resolution(eqx.Module):
             hazard is not smooth at age 0.
         chains: compartments to solve as chains of stages, which is exact and quick for a `Gamma` wait of
             whole shape. Where the shape is traced or not whole, another profile reads age there, or people
-            start there with an age, the compartment has its `cells`, and the solve takes half as
-            many steps again.
+            start there with an age, the compartment has its `cells`, and the solve takes twice the steps.
     """
 
     degree: int = eqx.field(static=True)
@@ -146,7 +145,7 @@ def quickest_degree(problem: Prepared, tolerance: float, chains: Sequence[str]) 
 
 
 def ample_cells(tolerance: float, degree: int) -> int:
-    """For a Gamma wait of whole shape, cells whose error is far below the tolerance."""
+    """For a Gamma wait of whole shape, the cells to try first, which are usually enough."""
     usual = degree_for(tolerance)
     cells = math.ceil(_AMPLE_CELLS * max(1e-4 / tolerance, 1) ** (0.6 / (usual + 2)))
     return math.ceil(cells * (usual + 1) / (degree + 1))
@@ -158,7 +157,7 @@ def grid_names(network: Network) -> list[str]:
 
 
 def cells_of(resolution: Resolution, network: Network) -> dict[str, GridSize]:
-    """The cells or edges of each grid."""
+    """The cells or edges of each grid. A chain may have none."""
     names = grid_names(network)
     for name in resolution.chains:
         if name not in network.labels:
@@ -171,11 +170,11 @@ def cells_of(resolution: Resolution, network: Network) -> dict[str, GridSize]:
         if name not in network.labels and name not in network.flows:
             raise InputError(f"Resolution.cells: {unknown('age grid', name, names, network.title)}")
     for name in names:
-        if name not in resolution.cells:
+        if name not in resolution.cells and name not in resolution.chains:
             raise InputError(
                 f'Resolution.cells is {resolution.cells}, but this model needs cells for "{name}"'
             )
-    return {name: resolution.cells[name] for name in names}
+    return {name: resolution.cells[name] for name in names if name in resolution.cells}
 
 
 def space_of(resolution: Resolution, network: Network) -> Space:

@@ -25,14 +25,14 @@ from ..profiles.clock import Clock, TimesLike
 from .accuracy import distance, rounding_floor, series_of
 from .chain import chains_in
 from .default_resolution import allowed_error, checked_error, default_resolution, scaled, without_derivatives
-from .diagnosis import explain, overdrawn, units_hint, warn_if_negative
+from .diagnosis import explain, overdrawn, units_hint, warn_if_negative, warn_if_underflow
 from .external.choice import ExternalSolver
 from .plan import make_plan, with_breaks_apart, with_chains
 from .prepare import check_settings, check_start, clock_for, prepare, read_times
 from .record import RunRecord
 from .resolution import Resolution, quickest_degree, space_of
 from .run import Run
-from .search import Found, search
+from .search import Found, search, with_cells_for_chains
 from .solve import Solution, solve, solve_in_place
 
 if TYPE_CHECKING:
@@ -91,10 +91,13 @@ def simulate(
         if solver is None:
             chains = list(chains_in(network, problem.start))
             found = choose(problem, tolerance, chains, quickest_degree(problem, tolerance, chains))
+            reusable = with_cells_for_chains(problem, found.resolution, max(tolerance, found.error))
+            found = found._replace(resolution=reusable)
         else:
             found = _with_solver(choose(problem, tolerance), problem, tolerance, solver)
         if not warn_if_negative(network, times, found.solution, clock, tolerance):
             warn_if_inexact(network, found.error, found.resolution, tolerance)
+        warn_if_underflow(network, times, found.solution, clock)
         return make_run(problem, found.resolution, found.solution, clock, found.error)
 
     problem = with_breaks_apart(problem)
@@ -109,6 +112,7 @@ def simulate(
         solution = solution._replace(ok=solution.ok & ~overdrawn(network, values, tolerance))
     elif values.ok:
         warn_if_negative(network, times, values, clock, tolerance)
+        warn_if_underflow(network, times, values, clock)
     return make_run(problem, resolution, solution, clock)
 
 

@@ -13,10 +13,11 @@ from ...models.base import AbstractModel
 from ...models.network import Network
 from ...models.prepared import Times
 from ...models.start import AbstractStart
+from ...modules import changed
 from ..blocks import from_group_axis
 from ..inputs import Observed, Table
 from ..krogstad import apply
-from ..plan import Plan, make_plan
+from ..plan import Plan, make_plan, with_chains
 from ..problem import Problem
 from ..pulses import Jump, due, first_of
 from ..resolution import Resolution
@@ -35,9 +36,9 @@ _FROM_SUMS = np.linalg.inv(np.diff(_POWERS[:, 1:] / np.arange(1, _PANEL + 1), ax
 
 def retrace(model: AbstractModel, start: AbstractStart, times: Times, resolution: Resolution) -> Past:
     """Solve again, at half the step or less, and keep what happened in every step."""
-    steps = _PANEL * math.ceil(resolution.steps / 2)
-    finer = Resolution(resolution.degree, resolution.cells, steps, resolution.points, resolution.graded)
-    return _retrace(model, start, make_plan(Network(model), start, times, finer))
+    network = Network(model)
+    finer = changed(resolution, steps=_PANEL * math.ceil(resolution.steps / 2))
+    return _retrace(model, start, with_chains(make_plan(network, start, times, finer), network, start))
 
 
 def _on_panels(first: Array, last: Array) -> Array:

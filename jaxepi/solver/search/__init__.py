@@ -5,5 +5,6 @@ or compiled again for other values, times or numbers of steps: `assembly.py`, `e
 """
 
 from .searcher import Found, error_of, refine, search, searched_grids
+from .without_chains import with_cells_for_chains
 
-__all__ = ["Found", "error_of", "refine", "search", "searched_grids"]
+__all__ = ["Found", "error_of", "refine", "search", "searched_grids", "with_cells_for_chains"]

@@ -36,7 +36,7 @@ Errors = dict[Axis, float]
 # Where a search starts, and where it gives up.
 _FIRST_UNKNOWNS = 16  # of a grid
 _FEWEST_POINTS = 8
-_MOST_CELLS = 80
+MOST_CELLS = 80
 _MOST_STEPS = 2**18  # in all
 _LOWEST_STEP_LIMIT = 8  # in an interval, however many there are
 _MOST_POINTS = {1: 512, 2: 86}  # along a side, by the number of sides
@@ -74,7 +74,7 @@ _TRIM = 0.85
 
 # An axis has stalled, as when rounding error takes over, if it grows so much without halving a small error.
 _STALLED_GROWTH = 6
-_SMALL_ERROR = 0.02
+SMALL_ERROR = 0.02
 
 # Steps that converge below this order, over enough growth to tell, hint at a point mass with a hazard that is
 # not smooth at age 0. The first steps are then graded.
@@ -194,7 +194,7 @@ class _Search:
         self.first: Sizes = {}  # at which a solve first succeeded
         self.background: Sizes = {}  # the axes that stay as they are while another is varied
         self.least: Sizes = {}
-        self.limits = self.for_grids(_MOST_CELLS)
+        self.limits = self.for_grids(MOST_CELLS)
         self.limits[_STEPS] = max(_MOST_STEPS // len(times), _LOWEST_STEP_LIMIT)
         if network.domain is not None:
             self.limits[_POINTS] = _MOST_POINTS[len(network.domain.sides)]
@@ -224,6 +224,7 @@ class _Search:
         progress: dict[Axis, _Progress] = {}
         stalled: set[Axis] = set()
         latest: _Assessment | None = None
+        best: _Assessment | None = None  # with no background; rounding can make finer sizes worse
         while True:
             try:
                 latest = self.assess(sizes)
@@ -233,6 +234,8 @@ class _Search:
                 return self.short_of_target(latest)
             errors = latest.errors
             direct = sizes | self.background == sizes
+            if not self.background and (best is None or latest.error < best.error):
+                best = latest
             if latest.error <= self.target and max(errors.values()) <= _MOST_CANCELLED * self.target:
                 unseen = self.unseen(sizes, errors)
                 if latest.error + sum(unseen.values()) <= self.target:
@@ -246,14 +249,15 @@ class _Search:
                 errors = {axis: errors[axis] + unseen[axis] for axis in sizes}
             if self.needs_grading(sizes[_STEPS], errors[_STEPS], progress.get(_STEPS)):
                 self.regrade(_GRADED_LEVELS)
-                latest = None
+                latest = best = None
                 del progress[_STEPS]
                 continue
             stalled |= self.note_progress(progress, sizes, errors)
             larger = self.grown(sizes, errors, stalled)
             if larger == sizes:
                 if direct:
-                    return self.short_of_target(latest)
+                    ends = [latest] if best is None or self.background else [latest, best]
+                    return min(map(self.short_of_target, ends), key=lambda found: found.error)
                 thrifty, self.background, stalled = False, {}, set()
             if not math.isfinite(latest.error):
                 self.background = {}
@@ -438,7 +442,7 @@ class _Search:
         stalled = {axis for axis in sizes if sizes[axis] >= self.limits[axis]}
         for axis, error in errors.items():
             earlier = progress.get(axis)
-            if earlier is None or error < earlier.error / 2 or error > _SMALL_ERROR:
+            if earlier is None or error < earlier.error / 2 or error > SMALL_ERROR:
                 progress[axis] = _Progress(sizes[axis], error)
             elif sizes[axis] >= _STALLED_GROWTH * earlier.size:
                 stalled.add(axis)
