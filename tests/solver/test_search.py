@@ -2,12 +2,14 @@
 
 import contextlib
 import tracemalloc
+import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from plain import Given, no_warning
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxepi as je
@@ -168,3 +170,24 @@ def test_too_many_times_are_refused_before_memory_is_taken(first, resolution):
         assert tracemalloc.get_traced_memory()[1] < 1e7
     finally:
         tracemalloc.stop()
+
+
+def test_outputs_that_are_too_large_are_refused():
+    model = je.SEIR(np.full((200, 200), 1e-9), 0.2, 0.2)
+    with pytest.raises(je.InputError, match="1,000,000 times of .* series take"):
+        je.simulate(model, je.Initial(1e6, I=1), np.arange(1e6))
+
+
+def test_where_rounding_spoils_short_steps_the_search_keeps_the_long_ones():
+    times = np.linspace(0, 365, 8761)
+    exact = solve_ivp(
+        lambda _, y: [-3e-7 * y[0] * y[2], 3e-7 * y[0] * y[2] - 0.25 * y[1], 0.25 * y[1] - 0.2 * y[2]],
+        times[[0, -1]],
+        [1e6 - 10, 0, 10],
+        t_eval=times,
+        rtol=1e-10,
+    ).y[2]
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore", je.JaxepiWarning)  # whether rounding shows depends on the machine
+        run = je.simulate(je.SEIR(3e-7, 0.25, 0.2), je.Initial(1e6, I=10), times)
+    np.testing.assert_allclose(run["I"][:, 0], exact, atol=1e-3 * exact.max())
