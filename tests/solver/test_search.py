@@ -174,7 +174,7 @@ def test_too_many_times_are_refused_before_memory_is_taken(first, resolution):
 
 def test_outputs_that_are_too_large_are_refused():
     model = je.SEIR(np.full((200, 200), 1e-9), 0.2, 0.2)
-    with pytest.raises(je.InputError, match="1,000,000 times of .* series take"):
+    with pytest.raises(je.InputError, match=r"1,000,000 times of .* series take"):
         je.simulate(model, je.Initial(1e6, I=1), np.arange(1e6))
 
 
