@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxepi as je
 from jaxepi import checkpoint
-from jaxepi.ensembles import runner
+from jaxepi.ensembles import runner, worst_case
 
 
 class Passing(je.AbstractModel):
@@ -70,6 +70,7 @@ def test_members_that_a_release_solved_on_a_grid_are_kept(tmp_path, monkeypatch)
         release.setattr(checkpoint, "_writer", lambda: "an earlier release")
         release.setattr(checkpoint.Checkpoint, "save", as_released)
         release.setattr(runner, "chains_in", lambda *_: {})
+        release.setattr(worst_case, "quickest_degree", lambda *_: 3)
         first = waiting(FREE_MEAN, {"rate.mean": MEANS}, checkpoint=tmp_path)
     monkeypatch.delattr(runner, "map_chunks")
     assert waiting(FREE_MEAN, {"rate.mean": MEANS}, checkpoint=tmp_path).members.equals(first.members)
