@@ -58,10 +58,8 @@ def capacity(rows: int, grain: int) -> int:
 
 
 class Room(NamedTuple):
-    """The size of a solve, and what spare capacity costs it. None of it goes by the rows in use."""
+    """What spare capacity costs a solve. None of it goes by the rows in use."""
 
-    matrices: int  # that a step multiplies by
-    unknowns: int  # about as many as each of those has rows
     segments: int  # the spare ones that it can afford, a power of 2; or 0
     tabulated: bool  # whether spare steps take memory and time
 
@@ -81,8 +79,8 @@ def room_for(plan: Plan, prepared: Prepared, copies: int) -> Room:
     affordable = _SPARE_WORK / (steps * (_STEP_WORK + copies * matrices * unknowns**2))
     # Another solver steps from boundary to boundary, however near they are.
     if affordable < _FEWEST_SEGMENTS or plan.external is not None:
-        return Room(matrices, unknowns, 0, tabulated)
-    return Room(matrices, unknowns, 2 ** int(math.log2(affordable)), tabulated)
+        return Room(0, tabulated)
+    return Room(2 ** int(math.log2(affordable)), tabulated)
 
 
 def padded_schedule(schedule: Schedule, intervals: int) -> Schedule | None:

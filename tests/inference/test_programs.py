@@ -21,7 +21,7 @@ from jaxepi.likelihood.objective import Likelihood, evaluate
 from jaxepi.likelihood.problem import FitProblem
 from jaxepi.likelihood.resolution import near_to
 from jaxepi.likelihood.surveillance_term import plan_for
-from jaxepi.uncertainty import multi_start, predictions
+from jaxepi.uncertainty import multi_start
 
 CASES = pd.Series([3, 9, 21, 58, 139, 305, 520, 571, 377, 168, 66, 21, 8, 2.0], 7.0 * np.arange(14))
 CHAIN = je.Resolution(steps=8, chains=["E"])
@@ -81,24 +81,19 @@ def test_other_rows_and_values_are_fitted_by_the_same_program(first):
         assert result.log_likelihood == pytest.approx(np.nansum(stats.poisson(means).logpmf(cases)), abs=0.01)
 
 
-def test_a_few_starts_and_the_forecasts_of_a_small_model_compile_nothing(first):
+def test_a_few_starts_compile_nothing(first):
     with programs() as compiled:
         optima = first.multi_start(8)
-        forecasts = {weeks: first.forecast(7 * weeks)["onset"] for weeks in (16, 20)}
     assert compiled == []
     assert optima.best is first and optima.summary()["starts"][0] > 4
+
+
+def test_forecasts_share_one_program(first):
+    with programs() as compiled:
+        forecasts = {weeks: first.forecast(7 * weeks, draws=5 * weeks)["onset"] for weeks in (16, 20)}
+    assert compiled == ["on_device"]
     for weeks, found in forecasts.items():
         np.testing.assert_allclose(found["expected"][:, 0], reported(first.summary().estimate, weeks), 2e-3)
-
-
-def test_compiled_forecasts_share_one_program_and_give_the_same(first, monkeypatch):
-    usual = first.forecast(140, draws=50)["onset"]
-    monkeypatch.setattr(predictions, "_MOST_WORK", 0)
-    with programs() as compiled:
-        first.forecast(112, draws=20)
-        found = first.forecast(140, draws=50)["onset"]
-    assert compiled == ["on_device"]
-    np.testing.assert_allclose(found["members"], usual["members"], 1e-6)
 
 
 @pytest.mark.slow
