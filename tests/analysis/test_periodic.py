@@ -70,6 +70,7 @@ def test_its_derivative_agrees_with_central_differences():
     assert jax.jit(jax.grad(ours))(0.5) == pytest.approx((high - low) / 0.002, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_pulses_of_vaccine_hold_the_susceptible_people_in_a_cycle():
     """Shulgin, Stone and Agur (1998): R0 is that of the mean of S over the cycle."""
     mortality, share, period = 0.02, 0.4, 30

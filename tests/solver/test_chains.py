@@ -34,6 +34,7 @@ def test_it_is_exact_with_a_shape_for_each_group_and_beside_other_exits():
     np.testing.assert_allclose(run["A"], left([8, 5], [6, 2]) * np.exp(-0.05 * TIMES[:, None]), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_its_resolution_serves_other_shapes_and_a_derivative_by_the_shape():
     resolution = je.simulate(Wait(je.Gamma(8, 4), {}), START, TIMES).resolution
 
@@ -116,6 +117,7 @@ def infectious_by_scipy(model, times):
 SEEDED = je.Initial(population=1e6, I=10)
 
 
+@pytest.mark.slow
 def test_the_cells_of_a_chain_meet_the_tolerance_once_the_shape_is_traced():
     model, times = waves((5, 20), (5, 20), (100, 20), 5e-7), np.arange(0, 400.0, 5)
     exact = infectious_by_scipy(model, times)
@@ -135,6 +137,7 @@ def test_a_chain_without_cells_serves_as_a_chain_and_is_refused_as_a_grid():
         jax.jit(there)(4.0)
 
 
+@pytest.mark.slow
 def test_a_run_of_chains_is_continued_from_where_it_ends():
     model, times = waves(), np.arange(0, 210.0, 10)
     first = je.simulate(model, SEEDED, times, tolerance=1e-6)

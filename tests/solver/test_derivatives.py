@@ -96,6 +96,7 @@ def test_derivatives_in_spline_decay_partial_function_and_an_age_density():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_small_system_at_uneven_times():
     def build(p):
         return je.SEIR(p["beta"], p["onset"], 0.25, forcing=je.Decay(*p["decay"])), START
@@ -122,6 +123,7 @@ def test_derivatives_in_what_is_special_to_each_system(name):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_are_finite_without_infection_and_with_an_empty_group():
     def fn(susceptibility, shape, population, seed):
         contacts = je.Contacts(np.ones((2, 2)), population, susceptibility)
